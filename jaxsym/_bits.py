@@ -1,0 +1,40 @@
+"""Masks packed into 32-bit words, lowest bit first."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+WORD = 32
+FULL = np.uint32(2**WORD - 1)
+
+
+def words_for(bits: int) -> int:
+    return -(-bits // WORD)
+
+
+def pack(mask: np.ndarray) -> np.ndarray:
+    """On the host: pack the last axis."""
+    octets = np.packbits(mask, axis=-1, bitorder="little")
+    padded = np.zeros((*octets.shape[:-1], 4 * words_for(mask.shape[-1])), np.uint8)
+    padded[..., : octets.shape[-1]] = octets
+    return padded.view("<u4")
+
+
+def unpack(words: np.ndarray) -> np.ndarray:
+    """On the host: the last axis becomes 32 times as long."""
+    return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little").view(bool)
+
+
+def lanes(words: Any) -> Any:
+    """On the device: a new last axis with each word's 32 truth values."""
+    return (words[..., None] >> jnp.arange(WORD, dtype=jnp.uint32)) & 1 != 0
+
+
+def from_lanes(mask: Any) -> Any:
+    return jnp.sum(mask.astype(jnp.uint32) << jnp.arange(WORD, dtype=jnp.uint32), axis=-1, dtype=jnp.uint32)
+
+
+def lowest_bit(words: Any) -> Any:
+    """The position of the lowest bit that is set."""
+    return jnp.bitwise_count((words & (0 - words)) - 1).astype(jnp.int32)

@@ -1,0 +1,98 @@
+"""Argument checks whose errors name the argument and the fix."""
+
+from typing import Any
+
+import numpy as np
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A problem or a file needs more memory than allowed. Raised before anything is allocated."""
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    """A float64 copy of `value`."""
+    try:
+        if value is None or isinstance(value, str) or np.iscomplexobj(value):
+            raise TypeError
+        return np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be real numbers in a regular array, but got {value!r:.80}.") from None
+
+
+def number(name: str, value: Any) -> float:
+    array = floats(name, value)
+    if array.size != 1 or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be one finite number, but got {value!r:.80}.")
+    return float(array.item())
+
+
+def positive(name: str, value: Any) -> float:
+    result = number(name, value)
+    if result <= 0:
+        raise ValueError(f"{name} must be positive, but got {result:g}. Pass a value above 0.")
+    return result
+
+
+def density(name: str, value: Any) -> float:
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, but got {result:g}. Try {name}=0.1.")
+    return result
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    result = number(name, value)
+    if result != int(result) or result < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, but got {value!r}.")
+    return int(result)
+
+
+def span(lo: Any, hi: Any) -> tuple[float, float]:
+    lo, hi = number("lo", lo), number("hi", hi)
+    if lo >= hi:
+        raise ValueError(f"lo must be below hi, but got lo={lo:g} and hi={hi:g}. Swap or widen the bounds.")
+    return lo, hi
+
+
+def magnitudes(name: str, value: Any) -> np.ndarray:
+    """One bound on a magnitude, or a vector of them. None counts as zero."""
+    array = floats(name, 0.0 if value is None else value)
+    if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
+        raise ValueError(
+            f"{name} must be a finite number >= 0, or one such number an axis, but got {value!r:.80}."
+        )
+    return array
+
+
+def per_axis(name: str, value: Any, axes: int) -> np.ndarray:
+    """Bounds on a magnitude, as a vector with one entry an axis."""
+    array = magnitudes(name, value)
+    if array.ndim and array.size != axes:
+        raise ValueError(f"{name} has {array.size} entries for {axes} axes. Give one number, or one an axis.")
+    return np.broadcast_to(array, axes).copy()
+
+
+def input_table(inputs: Any) -> np.ndarray:
+    """The inputs as an (M, m) array."""
+    array = floats("inputs", inputs)
+    if array.size == 0:
+        raise ValueError("inputs is empty. Give at least one input, such as np.linspace(-1, 1, 11).")
+    if array.ndim > 2:
+        raise ValueError(f"inputs must have shape (M,) or (M, m), one row an input, but got {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError("inputs holds NaN or infinity. Give finite values.")
+    return frozen(array if array.ndim == 2 else array.reshape(-1, 1))
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """Mark an array read-only: editing it in place would void a guarantee in silence."""
+    array.setflags(write=False)
+    return array
+
+
+def in_bytes(size: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 1000:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:.3g} TB"

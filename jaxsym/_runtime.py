@@ -1,0 +1,161 @@
+"""Where and how compiled code runs: precision, devices, memory, and the pace of long loops."""
+
+import contextlib
+import dataclasses
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.experimental
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+SHARDS = "shards"
+SPLIT, WHOLE = PartitionSpec(SHARDS), PartitionSpec()
+
+
+def float64() -> Any:
+    """A context in which JAX has 64-bit types. The user's global setting is left alone."""
+    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](
+        True
+    )  # moved in JAX 0.8
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """The devices that share a model. An array is either whole on each, or split on its first axis."""
+
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, devices: Sequence[Any] | str | None) -> "Placement":
+        if devices is None:
+            default = jax.config.values["jax_default_device"]
+            return cls(
+                (default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],)
+            )
+        if isinstance(devices, str) and devices == "all":
+            return cls(tuple(jax.devices()))
+        chosen = tuple(devices) if isinstance(devices, Sequence) else (devices,)
+        if not chosen or not all(isinstance(d, jax.Device) for d in chosen) or len(set(chosen)) < len(chosen):
+            raise ValueError(f"devices must be 'all' or a list of distinct jax.devices(), not {devices!r}.")
+        return cls(chosen)
+
+    @property
+    def size(self) -> int:
+        return len(self.devices)
+
+    @property
+    def on_cpu(self) -> bool:
+        return bool(self.devices[0].platform == "cpu")
+
+    @property
+    def spans_hosts(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    def sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
+        if self.size == 1:
+            return jax.sharding.SingleDeviceSharding(self.devices[0])
+        return NamedSharding(Mesh(np.array(self.devices), (SHARDS,)), spec)
+
+    def put(self, tree: Any, spec: PartitionSpec = WHOLE) -> Any:
+        """Copy host arrays, which must be the same on every host, to the devices."""
+        sharding = self.sharding(spec)
+        if not self.spans_hosts:
+            return jax.device_put(tree, sharding)
+
+        def place(value: Any) -> jax.Array:
+            array = np.asarray(value)
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+        return jax.tree.map(place, tree)
+
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> jax.Array:
+        """Zeros, split over the devices, of which no device ever holds the whole."""
+        return jax.numpy.zeros(shape, dtype, device=self.sharding(SPLIT))
+
+    def get(self, array: jax.Array) -> np.ndarray:
+        if not array.is_fully_addressable and not array.is_fully_replicated:
+            array = jax.jit(_identity, out_shardings=self.sharding(WHOLE))(array)
+        return np.asarray(array)
+
+    def spread(self, function: Callable[..., Any], in_specs: Any, out_specs: Any) -> Callable[..., Any]:
+        """`function`, run by each device on its share."""
+        if self.size == 1:
+            return function
+        mesh = Mesh(np.array(self.devices), (SHARDS,))
+        return jax.shard_map(function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+
+    def rank(self) -> Any:
+        """Inside `spread`: the number of this device."""
+        return 0 if self.size == 1 else jax.lax.axis_index(SHARDS)
+
+    def join(self, share: jax.Array) -> jax.Array:
+        """Inside `spread`: every device's share, end to end."""
+        return share if self.size == 1 else jax.lax.all_gather(share, SHARDS, tiled=True)
+
+    def memory(self) -> int:
+        """Bytes of memory that one device has."""
+        if self.on_cpu:
+            return host_memory() // max(1, self.size // len({d.process_index for d in self.devices}))
+        local = next(device for device in self.devices if device.process_index == jax.process_index())
+        return int((local.memory_stats() or {}).get("bytes_limit", host_memory()))
+
+
+def _identity(array: jax.Array) -> jax.Array:
+    return array
+
+
+def host_memory() -> int:
+    try:
+        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        total = 8 * 10**9
+    with contextlib.suppress(OSError, ValueError):  # a container may allow less than the machine has
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total
+
+
+class Pace:
+    """Sizes the calls of a long loop to about a second, so that progress shows and Ctrl-C is answered."""
+
+    def __init__(self, work: int, placement: Placement) -> None:
+        self.work = max(1, work)
+        self._fixed = placement.spans_hosts  # hosts must make the same calls, and their clocks differ
+        self.restart()
+
+    def restart(self) -> None:
+        self._started = time.perf_counter()
+
+    def lap(self) -> None:
+        now = time.perf_counter()
+        if not self._fixed:
+            factor = min(8.0, max(0.25, 1 / max(now - self._started, 1e-3)))
+            self.work = min(max(1, round(self.work * factor)), 2**30)
+        self._started = now
+
+
+class _NoBar(contextlib.AbstractContextManager["_NoBar"]):
+    def update(self, amount: int) -> None:
+        del amount
+
+    def __exit__(self, *details: object) -> None:
+        return None
+
+
+def progress_bar(show: bool | None, title: str, unit: str, total: int | None = None) -> Any:
+    """A bar on stderr. With `show=None` it appears on a terminal or in a notebook, after a second."""
+    if show is False or (show is None and not sys.stderr.isatty() and "ipykernel" not in sys.modules):
+        return _NoBar()
+    from tqdm import tqdm
+
+    scale = total is not None and total >= 10_000
+    return tqdm(desc=title, unit=unit, total=total, unit_scale=scale, leave=False, delay=0 if show else 1)

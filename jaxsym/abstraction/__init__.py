@@ -1,0 +1,1 @@
+"""Successor boxes of cell and input pairs. Nothing here knows of specifications."""

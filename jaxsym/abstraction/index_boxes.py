@@ -1,0 +1,156 @@
+"""From cell numbers to the index boxes of their successors: the abstraction's compiled kernel."""
+
+import dataclasses
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym import _bits
+from jaxsym.abstraction.bounds import Cells, Propagator
+from jaxsym.abstraction.selection import Selector
+from jaxsym.dynamics import intervals as iv
+from jaxsym.geometry.axes import EPS, UNIFORM_ROUNDINGS, Axis
+from jaxsym.geometry.sets import SLACK
+
+
+class Disabled(enum.IntEnum):
+    """Why a pair has no box. Such a pair has zero widths, and this code in place of its first index."""
+
+    UNEXPLORED = 0
+    LEFT_GRID = 1
+    NOT_FINITE = 2
+    NOT_SELECTED = 3
+
+
+class AxisKind(NamedTuple):
+    uniform: bool
+    periodic: bool
+    relative: bool  # the plant ignores this axis: one cell stands for all, and indices are offsets from it
+
+
+class AxisData(NamedTuple):
+    """What the kernel needs of an axis. Tables are padded, so that grids of like size share compiled code."""
+
+    cells: Cells
+    edges: Any  # twice around, on a periodic axis
+    count: Any
+    first: Any
+    last: Any
+    density: Any  # cells per unit length
+    doubt: Any  # how far the edges may be from evenly spaced ones
+    stride: Any  # a cell's index on this axis is `number // stride % room`
+    room: Any
+
+    @classmethod
+    def of(cls, axis: Axis, relative: bool, error: float, stride: int, room: int) -> "AxisData":
+        length = axis.hi - axis.lo
+        edges, levels = axis.edges, axis.levels
+        if relative:
+            edges, levels = np.array([-0.5, 0.5]) * (length / axis.cells), np.zeros(1)
+        errors = np.maximum(error, SLACK * np.diff(edges))
+        doubt = 4 * UNIFORM_ROUNDINGS * EPS * axis.scale
+        wider = errors + (doubt if relative else 0)
+        cells = Cells(*(_padded(x, "edge") for x in (edges[:-1] - wider, edges[1:] + wider, levels, errors)))
+        searched = np.concatenate([edges[:-1], edges + length]) if axis.periodic else edges
+        searched = _padded(np.append(searched, np.inf), "edge")
+        return cls(cells, searched, axis.cells, edges[0], axis.hi, axis.cells / length, doubt, stride, room)
+
+
+def _padded(values: np.ndarray, mode: Any) -> np.ndarray:
+    size = 256
+    while size < len(values):
+        size *= 4
+    return np.pad(values, (0, size - len(values)), mode)
+
+
+class Params(NamedTuple):
+    axes: tuple[AxisData, ...]
+    propagators: tuple[Any, ...]
+    selector: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """Computes tiles: 32 cells with consecutive numbers, under all inputs.
+
+    A tile has shape (2n, M, 32): each axis's first index, then each axis's width. On a periodic axis the
+    range may run past the last cell. A second such block, if any, holds the boxes between samples.
+    """
+
+    kinds: tuple[AxisKind, ...]
+    propagators: tuple[Propagator, ...]
+    selector: Selector | None
+    dtype: type
+
+    def __call__(self, params: Params, tiles: Any, wanted: Any) -> Any:
+        """Tiles (B, C, M, 32). A lane that is not `wanted` repeats one that is, and its own cell is left alone."""
+        lane = jnp.where(
+            _bits.lanes(wanted), jnp.arange(_bits.WORD, dtype=jnp.int32), _bits.lowest_bit(wanted)[:, None]
+        )
+        numbers = (tiles[:, None] * _bits.WORD + lane).reshape(1, -1)
+        cells = []
+        for axis in params.axes:
+            index = numbers // axis.stride.astype(jnp.int32) % axis.room.astype(jnp.int32)
+            cells.append(Cells(*(values.at[index].get(mode="clip") for values in axis.cells)))
+        boxes = [box for step, data in zip(self.propagators, params.propagators) for box in step(data, cells)]
+        n = len(cells)
+        ends = [iv.add(box, iv.Interval(-axis.error, axis.error)) for box, axis in zip(boxes, cells)]
+        chosen = True if self.selector is None else self.selector(params.selector, cells)
+        channels = self._encode(params, ends, chosen)
+        if len(boxes) > n:
+            channels += self._encode(params, boxes[-n:], chosen)
+        return jnp.stack([x.reshape(len(x), -1, _bits.WORD).transpose(1, 0, 2) for x in channels], axis=1)
+
+    def _encode(self, params: Params, box: list[iv.Interval], chosen: Any) -> list[Any]:
+        firsts, widths, inside = zip(*map(index_range, self.kinds, params.axes, box))
+        finite = functools.reduce(jnp.logical_and, [jnp.isfinite(x.hi - x.lo) for x in box])
+        enabled = functools.reduce(jnp.logical_and, inside, finite & chosen)
+        reason = jnp.where(
+            finite, jnp.where(chosen, Disabled.LEFT_GRID, Disabled.NOT_SELECTED), Disabled.NOT_FINITE
+        )
+        channels = [*firsts, *widths]
+        return [jnp.where(enabled, x, 0 if i else reason).astype(self.dtype) for i, x in enumerate(channels)]
+
+
+def index_range(kind: AxisKind, axis: AxisData, box: iv.Interval) -> tuple[Any, Any, Any]:
+    """The first cell that `box` meets, how many it meets, and whether it stays on the axis."""
+    lo, hi = box
+    count = axis.count.astype(jnp.int32)
+    if kind.periodic:
+        period = axis.last - axis.first
+        turns = jnp.floor((lo - axis.first) / period) * period
+        doubt = axis.doubt + 8 * EPS * iv.magnitude(box)
+        lo, hi = lo - turns - doubt, hi - turns + doubt
+        lo, hi = (jnp.where(lo < axis.first, end + period, end) for end in (lo, hi))
+    if kind.uniform:
+        scaled = iv.outward(
+            (lo - axis.first - axis.doubt) * axis.density, (hi - axis.first + axis.doubt) * axis.density
+        )
+        limit = 4.0 * axis.count
+        first, last = (jnp.floor(jnp.clip(end, -limit, limit)).astype(jnp.int32) for end in scaled)
+    else:
+        first, last = (_edges_below(axis.edges, end) for end in (lo, hi))
+    if kind.periodic:
+        whole = (last - first + 1 >= count) | (first < 0) | (first > count) | (box.hi - box.lo >= period)
+        first, width = (
+            jnp.where(whole | (first == count), 0, first),
+            jnp.where(whole, count, last - first + 1),
+        )
+        return first, width, True
+    if kind.relative:
+        return first, last - first + 1, (first > -count) & (last < count) & (last - first < count)
+    return first, last - first + 1, (lo > axis.first) & (hi < axis.last) & (first >= 0) & (last < count)
+
+
+def _edges_below(edges: Any, x: Any) -> Any:
+    """The number of the last edge that is at most `x`, by a binary search without branches."""
+    index = jnp.zeros(x.shape, jnp.int32)
+    for bit in reversed(range(len(edges).bit_length() - 1)):
+        trial = index + (1 << bit)
+        index = jnp.where(
+            edges.at[trial].get(mode="promise_in_bounds", wrap_negative_indices=False) <= x, trial, index
+        )
+    return jnp.where(x < edges[0], -1, index)

@@ -1,0 +1,85 @@
+"""Sets given by an inequality, and classified by interval arithmetic."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym._runtime import float64
+from jaxsym.dynamics import intervals as iv
+from jaxsym.dynamics.expression import Graph
+from jaxsym.dynamics.flow import Enclosure
+from jaxsym.dynamics.system import make_jaxpr
+from jaxsym.dynamics.tracing import Tracer
+from jaxsym.geometry.grid import Grid
+from jaxsym.geometry.sets import Set
+
+
+class Sublevel(Set):
+    """The states where `g(x) <= 0`. If `g` returns a vector, every entry must be at most 0.
+
+    A cell on which `g` is undefined is not inside, and counts as touching.
+    """
+
+    def __init__(self, g: Callable[..., Any]) -> None:
+        if not callable(g):
+            raise TypeError(f"g must be a function g(x), for the set g(x) <= 0, but got {g!r:.80}.")
+        self.g = g
+
+    def _values(self, x: jax.Array) -> jax.Array:
+        values = jnp.ravel(jnp.asarray(self.g(x)))
+        if values.dtype == bool or not values.size:
+            raise ValueError(
+                "g must return numbers, for the set g(x) <= 0. Write `a - b` in place of `a <= b`."
+            )
+        return values.astype(x.dtype)
+
+    def _enclosure(self, axes: int) -> Enclosure:
+        graph = Graph()
+        jaxpr, state = make_jaxpr("g", self._values, axes), np.array([graph.state(i) for i in range(axes)])
+        with float64():
+            (values,) = Tracer(graph, 1, "Rewrite that line, or give the set as a boolean array.").run(
+                jaxpr, [state]
+            )
+        return Enclosure.of(graph, values.tolist(), axes, flow=False)
+
+    def check(self, grid: Grid) -> None:
+        self._enclosure(grid.ndim)
+
+    def _cells(self, grid: Grid, margin: np.ndarray, whole: bool) -> np.ndarray:
+        enclosure = self._enclosure(grid.ndim)
+        used = {node.detail for node in enclosure.rate.nodes if node.op == "state"}
+        shape = tuple(size if i in used else 1 for i, size in enumerate(grid.shape))
+        mask = np.zeros(shape, bool)
+        batch = min(2**16, 2**21 // (1 + enclosure.cost))
+        with float64():
+            for start in range(0, mask.size, batch):
+                numbers = np.arange(start, start + batch).clip(max=mask.size - 1)
+                lo, hi = grid.bounds(np.stack(np.unravel_index(numbers, shape), axis=-1))
+                mask.flat[numbers] = _classify(enclosure, (lo - margin).T, (hi + margin).T)[whole]
+        return np.broadcast_to(mask, grid.shape).copy()
+
+    def depth(self, grid: Grid, x: Any, radius: Any) -> Any:
+        side = grid.hi - grid.lo
+
+        def one(x: jax.Array, radius: jax.Array) -> jax.Array:
+            values, slopes = self._values(x), jax.jacfwd(self._values)(x)
+            scale = jnp.sqrt(jnp.sum((slopes * side) ** 2, axis=-1) + values**2 + 1e-30)
+            return jnp.min(-(values + jnp.abs(slopes) @ radius) / scale)
+
+        return jnp.vectorize(one, signature="(n),(n)->()")(x, jnp.broadcast_to(radius, x.shape))
+
+    def __repr__(self) -> str:
+        return f"Sublevel({getattr(self.g, '__name__', 'g')})"
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _classify(enclosure: Enclosure, lo: Any, hi: Any) -> tuple[Any, Any]:
+    """Which boxes may touch the set, and which lie inside it."""
+    values = enclosure.image([iv.outward(*ends) for ends in zip(lo, hi)], [])
+    yes = jnp.ones(lo.shape[1:], bool)
+    touching = functools.reduce(jnp.logical_and, [~((g.lo > 0) & (g.lo <= g.hi)) for g in values], yes)
+    return touching, functools.reduce(jnp.logical_and, [(g.hi <= 0) & (g.lo <= g.hi) for g in values], yes)

@@ -1,0 +1,182 @@
+"""A model's index boxes: computed when first asked for, then stored, or recomputed if they do not fit."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym import _bits
+from jaxsym._runtime import SPLIT, WHOLE, Pace, Placement, progress_bar
+from jaxsym.abstraction.index_boxes import Kernel, Params
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """Gives compiled code the tiles that it asks for. `data` is a split part and a whole part."""
+
+    block: int  # 0 for the boxes at the next sample, 1 for those between samples
+    axes: int
+    kernel: Kernel | None = None  # set if the boxes are recomputed
+    shape: tuple[int, ...] = ()  # with `relative`, set if the table leaves some axes out
+    relative: tuple[bool, ...] = ()
+
+    def __call__(self, data: Any, local: Any, tiles: Any, wanted: Any) -> Any:
+        share, whole = data
+        if self.kernel is not None:
+            boxes = self.kernel(whole, tiles, wanted)
+        elif self.relative:
+            return self._shifted(whole, tiles)
+        else:
+            boxes = share.at[local].get(mode="clip")
+        return boxes[:, 2 * self.axes * self.block :][:, : 2 * self.axes]
+
+    def _shifted(self, table: Any, tiles: Any) -> Any:
+        n, numbers = self.axes, tiles[:, None] * _bits.WORD + jnp.arange(_bits.WORD, dtype=jnp.int32)
+        index = jnp.unravel_index(numbers, self.shape)
+        core = jnp.zeros_like(numbers)
+        for size, position, relative in zip(self.shape, index, self.relative):
+            core = core if relative else core * size + position
+        boxes = table[core // _bits.WORD, 2 * n * self.block : 2 * n * (self.block + 1), :, core % _bits.WORD]
+        boxes = boxes.transpose(0, 2, 3, 1).astype(jnp.int32)
+        first = (
+            boxes[:, :n]
+            + jnp.stack([i * relative for i, relative in zip(index, self.relative)], 1)[:, :, None]
+        )
+        off = (first < 0) | (first + boxes[:, n:] > np.array(self.shape)[:, None, None])
+        off = jnp.any(off & np.array(self.relative)[:, None, None], axis=1, keepdims=True)
+        return jnp.where(off, 0, jnp.concatenate([first, boxes[:, n:]], axis=1))
+
+
+class Table:
+    """Tiles over the core: the axes that the plant depends on, padded to `room` cells each."""
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        params: Params,
+        room: tuple[int, ...],
+        inputs: int,
+        blocks: int,
+        placement: Placement,
+    ) -> None:
+        self.kernel, self.room, self.placement = kernel, room, placement
+        self.relative = tuple(kind.relative for kind in kernel.kinds)
+        self.core_shape = tuple(1 if relative else size for relative, size in zip(self.relative, room))
+        self.share = -(-_bits.words_for(math.prod(self.core_shape)) // placement.size)
+        self.shape = (self.share * placement.size, 2 * len(room) * blocks, inputs, _bits.WORD)
+        self.bytes = math.prod(self.shape) * np.dtype(kernel.dtype).itemsize // placement.size
+        cost = sum(propagator.cost for propagator in kernel.propagators)
+        pairs = min(2**15, 2**22 // cost) if placement.on_cpu else 2**27 // cost
+        self.batch = max(1, pairs // (inputs * _bits.WORD))
+        self.stored = True
+        self.integrated_pairs = 0
+        self._params = placement.put(params)
+        self._explored = np.zeros(self.shape[0], np.uint32)
+        self._boxes: Any = None
+
+    def core_words(self, mask: np.ndarray) -> np.ndarray:
+        """For each tile, the lanes that stand for a cell of `mask`."""
+        core = (
+            mask.any(axis=tuple(np.flatnonzero(self.relative)), keepdims=True) if any(self.relative) else mask
+        )
+        words = _bits.pack(padded(core, self.core_shape).ravel())
+        return padded(words, self.shape[:1])
+
+    def explore(self, wanted: np.ndarray, progress: bool | None = None) -> None:
+        """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
+        if not self.stored:
+            return
+        if self._boxes is None:
+            self._boxes, self._explored = (
+                self.placement.zeros(self.shape, self.kernel.dtype),
+                self._explored * 0,
+            )
+        missing = wanted & ~self._explored
+        for tiles, lanes, real in self._batches(missing, progress):
+            arguments = self.placement.put((tiles, lanes), SPLIT)
+            fresh = _compute(self.kernel, self.placement, self._params, *arguments)
+            places = self.placement.put(np.where(real, tiles % self.share, self.share), SPLIT)
+            # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
+            boxes, self._boxes = self._boxes, None
+            self._boxes = _store(self.placement, boxes, fresh, places, arguments[1])
+            self._explored[tiles[real]] |= lanes[real]
+            self.integrated_pairs += int(np.bitwise_count(lanes[real]).sum()) * self.shape[2]
+
+    def read(
+        self, wanted: np.ndarray, progress: bool | None = None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """On the host, a part at a time: the numbers of the tiles with `wanted` lanes, and those tiles."""
+        self.explore(wanted, progress)
+        batch = max(1, 2**18 // (self.shape[2] * _bits.WORD)) if self.stored else self.batch
+        for tiles, lanes, real in self._batches(wanted, progress and not self.stored, min(batch, self.share)):
+            if self.stored:
+                boxes = _fetch(self.placement, self._boxes, self.placement.put(tiles % self.share, SPLIT))
+            else:
+                boxes = _compute(
+                    self.kernel, self.placement, self._params, *self.placement.put((tiles, lanes), SPLIT)
+                )
+            yield tiles[real], self.placement.get(boxes)[real]
+
+    def _batches(
+        self, wanted: np.ndarray, progress: bool | None, size: int = 0
+    ) -> Iterator[tuple[np.ndarray, ...]]:
+        """Equal batches for all devices. A batch is filled up with copies, which are not `real`."""
+        size = size or self.batch
+        tiles = np.flatnonzero(wanted).astype(np.int32)
+        if not tiles.size:
+            return
+        shares = np.split(tiles, np.searchsorted(tiles, self.share * np.arange(1, self.placement.size)))
+        length = -(-max(map(len, shares)) // size) * size
+        plan = np.stack([np.pad(share, (0, length - len(share)), constant_values=-1) for share in shares])
+        pace, queued, per_tile = Pace(1, self.placement), 0, self.shape[2] * _bits.WORD
+        with progress_bar(progress, "abstraction", " pairs", tiles.size * per_tile) as bar:
+            for start in range(0, length, size):
+                batch = plan[:, start : start + size].ravel()
+                real = batch >= 0
+                batch = np.where(real, batch, batch.max())
+                yield batch, wanted[batch], real
+                bar.update(int(real.sum()) * per_tile)
+                queued += 1
+                if queued >= min(pace.work, 16):  # a long queue would outlast Ctrl-C, and hold memory
+                    jax.block_until_ready(self._boxes)
+                    pace.lap()
+                    queued = 0
+
+    def source(self, block: int) -> tuple[Source, Any]:
+        """Access for compiled code, to what has been explored."""
+        n = len(self.room)
+        if not self.stored:
+            return Source(block, n, self.kernel), (None, self._params)
+        if any(self.relative):
+            return Source(block, n, None, self.room, self.relative), (None, self._boxes)
+        return Source(block, n), (self._boxes, None)
+
+
+def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    if array.shape == shape:
+        return array
+    return np.pad(array, [(0, room - size) for room, size in zip(shape, array.shape)])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compute(kernel: Kernel, placement: Placement, params: Params, tiles: Any, lanes: Any) -> Any:
+    return placement.spread(kernel, (WHOLE, SPLIT, SPLIT), SPLIT)(params, tiles, lanes)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _store(placement: Placement, boxes: Any, fresh: Any, places: Any, lanes: Any) -> Any:
+    def store(boxes: Any, fresh: Any, places: Any, lanes: Any) -> Any:
+        merged = jnp.where(_bits.lanes(lanes)[:, None, None], fresh, boxes.at[places].get(mode="clip"))
+        return boxes.at[places].set(merged, mode="drop")
+
+    return placement.spread(store, SPLIT, SPLIT)(boxes, fresh, places, lanes)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fetch(placement: Placement, boxes: Any, places: Any) -> Any:
+    return placement.spread(lambda share, rows: share[rows], SPLIT, SPLIT)(boxes, places)

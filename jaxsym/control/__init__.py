@@ -1,0 +1,1 @@
+"""Specifications, synthesis, controllers, simulation and audit. Nothing here knows of files or plots."""

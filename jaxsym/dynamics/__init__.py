@@ -1,0 +1,1 @@
+"""Plants, their scalar programs, interval arithmetic and integrators. Nothing here knows of grids."""

@@ -1,0 +1,80 @@
+"""Running a scalar program on batches of points or of intervals."""
+
+import collections
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsym.dynamics.expression import LEAVES, Node, Program
+from jaxsym.dynamics.intervals import INTERVAL_OPS, Interval, constant
+from jaxsym.dynamics.points import POINT_OPS
+
+# Above this many operations, XLA takes longer to fuse them one by one than is worth it.
+LARGEST_FUSED = 150
+
+
+def evaluate(program: Program, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
+    """The outputs at the points `x`, one array an axis. The rows of `table` broadcast against them."""
+    return _one_by_one(program, POINT_OPS, x, table, np.dtype(x[0].dtype).type)
+
+
+def enclose(program: Program, x: Sequence[Interval], table: Sequence[Interval]) -> list[Interval]:
+    """Intervals that hold the outputs for all states in the boxes `x`."""
+    dtype = np.dtype(x[0].lo.dtype).type
+    if program.cost > LARGEST_FUSED:
+        return _in_layers(program, x, table, dtype)
+    return _one_by_one(program, INTERVAL_OPS, x, table, lambda value: constant(value, dtype))
+
+
+def _apply(ops: Mapping[str, Callable[..., Any]], node: Node, operands: Sequence[Any]) -> Any:
+    return ops[node.op](*operands, *([] if node.detail is None else [node.detail]))
+
+
+def _one_by_one(
+    program: Program,
+    ops: Mapping[str, Callable[..., Any]],
+    x: Sequence[Any],
+    table: Sequence[Any],
+    number: Callable[[float], Any],
+) -> list[Any]:
+    leaves = {"state": x.__getitem__, "table": table.__getitem__, "constant": number}
+    values: list[Any] = []
+    for node in program.nodes:
+        operands = [values[arg] for arg in node.args]
+        values.append(leaves[node.op](node.detail) if node.op in LEAVES else _apply(ops, node, operands))
+    return [values[name] for name in program.outputs]
+
+
+def _in_layers(
+    program: Program, x: Sequence[Interval], table: Sequence[Interval], dtype: Any
+) -> list[Interval]:
+    """One array operation for all like nodes of equal depth, so that code size follows depth alone."""
+    nodes = program.nodes
+    depth: list[int] = []
+    layers = collections.defaultdict(list)
+    for name, node in enumerate(nodes):
+        depth.append(1 + max((depth[arg] for arg in node.args), default=-1))
+        if node.args:
+            layers[depth[name], node.op, node.detail].append(name)
+    varying = [name for name, node in enumerate(nodes) if node.op in ("state", "table")]
+    fixed = [name for name, node in enumerate(nodes) if node.op == "constant"]
+    groups = [layers[key] for key in sorted(layers, key=lambda key: key[0])]
+    row = {name: place for place, name in enumerate(varying + fixed + sum(groups, []))}
+
+    leaves = [(x if nodes[name].op == "state" else table)[nodes[name].detail] for name in varying]
+    shape = jnp.broadcast_shapes(*(jnp.shape(leaf.lo) for leaf in leaves))
+    numbers = np.array([constant(nodes[name].detail, dtype) for name in fixed], dtype).reshape(-1, 2, 1)
+    start = jnp.stack([jnp.stack([jnp.broadcast_to(end, shape).ravel() for end in leaf]) for leaf in leaves])
+    rest = np.pad(numbers, ((0, len(nodes) - len(varying) - len(fixed)), (0, 0), (0, 0)))
+    values = jnp.concatenate([start, jnp.broadcast_to(rest, (len(rest), *start.shape[1:]))])
+    for group in groups:
+        operands = []
+        for column in np.array([[row[arg] for arg in nodes[name].args] for name in group], np.int32).T:
+            picked = values.at[column].get(mode="promise_in_bounds")
+            operands.append(Interval(picked[:, 0], picked[:, 1]))
+        results = jnp.stack(_apply(INTERVAL_OPS, nodes[group[0]], operands), axis=1)
+        values = lax.dynamic_update_slice_in_dim(values, results, row[group[0]], 0)
+    return [Interval(*values[row[name]].reshape(2, *shape)) for name in program.outputs]

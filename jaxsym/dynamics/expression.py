@@ -1,0 +1,193 @@
+"""Scalar expressions of the state, kept as a graph in which equal expressions are one node."""
+
+import dataclasses
+import operator
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LEAVES = ("state", "constant", "table", "unsupported")
+# Operations whose value is constant between jumps. Truth values are the numbers 0 and 1.
+STEPS = ("lt", "le", "eq", "and", "or", "not", "finite", "isnan", "sign", "floor", "trunc", "rint")
+_EXACT = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "neg": operator.neg,
+    "square": lambda a: a * a,
+    "abs": abs,
+    "max": max,
+    "min": min,
+    "lt": operator.lt,
+    "le": operator.le,
+    "not": operator.not_,
+}
+_NEVER_NEGATIVE = ("square", "abs", "sqrt", "exp", "logistic", "softplus", "cosh")
+
+
+class UnsupportedOperationError(NotImplementedError, ValueError):
+    """A function uses an operation that interval arithmetic does not cover."""
+
+
+class Node(NamedTuple):
+    op: str
+    args: tuple[int, ...] = ()
+    detail: Any = None  # a constant's value, an axis, a row of the table, an exponent or an error message
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Nodes in an order that can be evaluated. Equal programs share compiled code."""
+
+    nodes: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def cost(self) -> int:
+        return sum(node.op not in LEAVES for node in self.nodes)
+
+
+class Graph:
+    """Builds expressions, which are named by integers.
+
+    A term that depends on the input alone is a leaf: a row of `table`, with one value an input.
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+        self.axes: list[int] = []  # for each node, a bit for each axis that it depends on
+        self.table: list[np.ndarray] = []
+        self._known: dict[Node, int] = {}
+        self._never_negative: list[bool] = []
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    def _add(self, node: Node, axes: int = 0) -> int:
+        if node not in self._known:
+            self._known[node] = len(self.nodes)
+            self.nodes.append(node)
+            for arg in node.args:
+                axes |= self.axes[arg]
+            self.axes.append(axes)
+            signs = [self._never_negative[arg] for arg in node.args]
+            self._never_negative.append(
+                node.op in _NEVER_NEGATIVE
+                or (node.op == "constant" and node.detail >= 0)
+                or (node.op == "ipow" and node.detail % 2 == 0)
+                or (node.op in ("add", "mul", "div", "min", "pow", "ipow") and all(signs))
+                or (node.op == "max" and any(signs))
+                or (node.op in ("where", "join") and all(signs[1:]))
+            )
+        return self._known[node]
+
+    def state(self, axis: int) -> int:
+        return self._add(Node("state", detail=axis), 1 << axis)
+
+    def constant(self, value: float) -> int:
+        return self._add(Node("constant", detail=np.nan if np.isnan(value) else float(value)))
+
+    def tabulate(self, values: np.ndarray) -> int:
+        self.table.append(np.asarray(values, np.float64))
+        return self._add(Node("table", detail=len(self.table) - 1))
+
+    def unsupported(self, message: str) -> int:
+        """A node that raises only if a result needs it."""
+        return self._add(Node("unsupported", detail=message), -1)
+
+    def value(self, node: int) -> float | None:
+        return self.nodes[node].detail if self.nodes[node].op == "constant" else None
+
+    def __call__(self, op: str, *args: int, detail: Any = None) -> int:
+        args = tuple(sorted(map(int, args)) if op in ("add", "mul", "max", "min", "eq") else map(int, args))
+        simpler = self._simplify(op, args)
+        if simpler is not None:
+            return simpler
+        if op in ("sqrt", "pow") and self._never_negative[args[0]]:
+            # Outward rounding takes a sum of squares just below zero, where a root is undefined.
+            args = (self._add(Node("floor_at_zero", args[:1])), *args[1:])
+        return self._add(Node(op, args, detail))
+
+    def _simplify(self, op: str, args: tuple[int, ...]) -> int | None:
+        """An equal node, by rules that hold exactly in real arithmetic."""
+        values: list[Any] = [self.value(arg) for arg in args]
+        if op in _EXACT and all(value is not None and abs(value) < 1e100 for value in values):
+            exact = _EXACT[op](*map(Fraction, values))  # type: ignore[operator]
+            if Fraction(float(exact)) == exact:
+                return self.constant(float(exact))
+        first, last = args[0], args[-1]
+        if op in ("where", "join"):
+            if values[0] is not None or args[1] == last:
+                return args[1] if values[0] else last
+        elif op == "mul":
+            if first in (self.zero, self.one):  # the two smallest names, so sorting puts them first
+                return self.zero if first == self.zero else last
+            if first == last:
+                return self("square", first)
+        elif op in ("add", "sub") and self.zero in args:
+            return first if last == self.zero else last if op == "add" else self("neg", last)
+        elif op == "neg" and self.nodes[first].op == "neg":
+            return self.nodes[first].args[0]
+        elif op == "div" and last == self.one:
+            return first
+        elif op in ("expm1", "sin", "tanh", "exp") and first == self.zero:
+            return self.one if op == "exp" else self.zero
+        return None
+
+    def reduce(self, op: str, terms: Iterable[int]) -> int:
+        """Combine `terms` as a balanced tree, which keeps the graph shallow."""
+        level = [term for term in terms if op != "add" or term != self.zero]
+        while len(level) > 1:
+            level = [
+                self(op, *level[i : i + 2]) if i + 1 < len(level) else level[i]
+                for i in range(0, len(level), 2)
+            ]
+        return level[0] if level else self.one if op in ("mul", "and") else self.zero
+
+    def power(self, base: int, exponent: int) -> int:
+        if exponent < 0:
+            return self("div", self.one, self.power(base, -exponent))
+        if exponent <= 2:
+            return self.reduce("mul", [base] * exponent)
+        return self("ipow", base, detail=exponent)
+
+    def where(self, condition: int, then: int, otherwise: int) -> int:
+        """A choice. It is a `join`, which has no jump, if the branches provably meet at the switch."""
+        op, sides, _ = self.nodes[condition]
+        if op in ("lt", "le"):
+            for moving, fixed in (sides, sides[::-1]):
+                if self.axes[moving] and self.value(fixed) is not None:
+                    at_switch = self._substitute([then, otherwise], moving, fixed)
+                    if at_switch[0] == at_switch[1]:
+                        return self("join", condition, then, otherwise)
+        return self("where", condition, then, otherwise)
+
+    def _substitute(self, roots: list[int], old: int, new: int) -> list[int]:
+        replaced = {old: new}
+        for name in self.needed(roots, above=old):
+            op, args, detail = self.nodes[name]
+            if any(arg in replaced for arg in args):
+                replaced[name] = self(op, *(replaced.get(arg, arg) for arg in args), detail=detail)
+        return [replaced.get(root, root) for root in roots]
+
+    def needed(self, roots: Iterable[int], above: int = -1) -> list[int]:
+        """The nodes that `roots` are built from, operands first."""
+        seen, stack = set(), list(roots)
+        while stack:
+            name = stack.pop()
+            if name > above and name not in seen:
+                seen.add(name)
+                stack.extend(self.nodes[name].args)
+        return sorted(seen)
+
+    def program(self, outputs: Iterable[int]) -> Program:
+        outputs = list(outputs)
+        renamed = {name: position for position, name in enumerate(self.needed(outputs))}
+        nodes = [self.nodes[name] for name in renamed]
+        for node in nodes:
+            if node.op == "unsupported":
+                raise UnsupportedOperationError(node.detail)
+        return Program(
+            tuple(node._replace(args=tuple(renamed[arg] for arg in node.args)) for node in nodes),
+            tuple(renamed[name] for name in outputs),
+        )

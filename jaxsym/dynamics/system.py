@@ -1,0 +1,177 @@
+"""A plant, and its function traced for a list of inputs."""
+
+import dataclasses
+import functools
+import traceback
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym import _checks
+from jaxsym._runtime import float64
+from jaxsym.dynamics.evaluation import LARGEST_FUSED, evaluate
+from jaxsym.dynamics.expression import Graph, Program, UnsupportedOperationError
+from jaxsym.dynamics.tracing import Tracer
+
+_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, np.__file__, _checks.__file__))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class System:
+    """The plant `x' = f(x, u) + w`, or `x+ = f(x, u) + w` if it is `discrete`.
+
+    `f` is a JAX function of 1-D arrays. `disturbance` bounds `abs(w)`: one number, or one an axis.
+    """
+
+    f: Callable[..., Any]
+    disturbance: Any = None
+    discrete: bool = False
+
+    def __post_init__(self) -> None:
+        if not callable(self.f):
+            raise TypeError(f"f must be a function f(x, u), but got {self.f!r:.80}.")
+        if self.disturbance is not None:
+            object.__setattr__(self, "disturbance", _checks.magnitudes("disturbance", self.disturbance))
+
+    @classmethod
+    def switched(
+        cls, modes: Sequence[Callable[..., Any]], disturbance: Any = None, discrete: bool = False
+    ) -> "System":
+        """A plant whose input picks one of the functions `modes[k](x)`. Its inputs are `range(len(modes))`."""
+        if not modes or not all(map(callable, modes)):
+            raise TypeError("modes must be a list of functions of x, one for each mode.")
+        branches = [functools.partial(_as_vector, mode) for mode in modes]
+
+        def switch(x: jax.Array, u: jax.Array) -> jax.Array:
+            rate = jax.lax.switch(u[0].astype(jnp.int32), branches, x)
+            return jnp.where(jnp.any(u[0] == np.arange(len(branches))), rate, jnp.nan)
+
+        return cls(switch, disturbance, discrete)
+
+    def __call__(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        """`f(x, u)` as an array."""
+        return _as_vector(self.f, x, u)
+
+    def __repr__(self) -> str:
+        disturbance = "" if self.disturbance is None else f", disturbance={self.disturbance.tolist()}"
+        return f"System({getattr(self.f, '__name__', 'f')}{disturbance}{', discrete' * self.discrete})"
+
+
+def _as_vector(function: Callable[..., Any], x: jax.Array, *rest: jax.Array) -> jax.Array:
+    value = function(x, *rest)
+    wanted = f"f must return one number an axis, shape {x.shape}"
+    try:
+        result = jnp.asarray(value)
+    except (TypeError, ValueError):
+        shapes = [np.shape(entry) for entry in value] if isinstance(value, list | tuple) else value
+        raise ValueError(f"{wanted}, but returned {shapes}. Note that u is an array: write u[0].") from None
+    if jnp.iscomplexobj(result):
+        raise ValueError(f"{wanted}, but returned complex numbers. Return their real parts.")
+    if result.shape != x.shape and (result.shape, x.shape) != ((), (1,)):
+        raise ValueError(f"{wanted}, but returned shape {result.shape}. Make f and the grid agree.")
+    return result.astype(x.dtype).reshape(x.shape)
+
+
+def make_jaxpr(name: str, function: Callable[..., Any], *sizes: int) -> Any:
+    """Trace a user's function of vectors, and explain the usual mistakes."""
+    shapes = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
+    try:
+        with float64():
+            # JAX caches by function, and would miss a change to a global that the function reads.
+            jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
+    except jax.errors.TracerBoolConversionError as error:
+        cause = "uses a Python `if`, `and`, `min` or `max` on a traced value", error
+        fix = "Use jnp.where, jnp.minimum or jnp.maximum."
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        cause = "passes a traced value to NumPy or `math`", error
+        fix = "Use jax.numpy (jnp.sin, jnp.array), and make a table a jnp.array before indexing it."
+    except jax.errors.TracerIntegerConversionError as error:
+        cause = "uses a traced value as a Python index", error
+        fix = "Index a jnp.array with u[0].astype(int), or use System.switched."
+    else:
+        return jaxpr
+    frames = traceback.extract_tb(cause[1].__traceback__)
+    lines = [f" at {f.filename}:{f.lineno}" for f in frames if not f.filename.startswith(_LIBRARIES)]
+    raise TypeError(f"{name} {cause[0]}{''.join(lines[-1:])}. {fix}") from None
+
+
+@dataclasses.dataclass(frozen=True)
+class ScalarField:
+    """`f` as a scalar program. It takes and returns one array an axis."""
+
+    program: Program
+
+    def __call__(self, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
+        return evaluate(self.program, x, table)
+
+
+@dataclasses.dataclass(frozen=True)
+class MappedField:
+    """`f` as it was traced, under `vmap`. The first rows of the table are the input itself."""
+
+    system: System
+    text: str  # the lowered function, so that compiled code is reused only while `f` means the same
+    jaxpr: Any = dataclasses.field(compare=False)
+
+    def __call__(self, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
+        arrays = jnp.broadcast_arrays(*x, *table[: self.jaxpr.in_avals[1].size])
+        rows = jnp.stack([array.ravel() for array in arrays], axis=-1)
+        (rates,) = jax.vmap(jax.extend.core.jaxpr_as_fun(self.jaxpr))(rows[:, : len(x)], rows[:, len(x) :])
+        return [rates[:, i].reshape(arrays[0].shape) for i in range(len(x))]
+
+
+Field = ScalarField | MappedField
+
+
+class Plant:
+    """A system as it is now, traced for `axes` states and the (M, m) `inputs`."""
+
+    def __init__(self, system: System, axes: int, inputs: np.ndarray) -> None:
+        self.system, self.axes, self.inputs = system, axes, inputs
+        self.disturbance = _checks.per_axis("disturbance", system.disturbance, axes)
+        self.jaxpr = make_jaxpr("f", system, axes, inputs.shape[1])
+        _check_indices(self.jaxpr.jaxpr)
+        self.graph = Graph()
+        advice = "Rewrite that line, or pass bound=GrowthBound(...), which works with any JAX function."
+        tracer = Tracer(self.graph, len(inputs), advice)
+        state = np.array([self.graph.state(axis) for axis in range(axes)])
+        with float64():
+            self.rates: list[int] = tracer.run(self.jaxpr, [state, tracer.tabulate(inputs)])[0].tolist()
+        self.table = np.array(self.graph.table)  # (rows, M): the terms that depend on the input alone
+
+    def function(self, x: jax.Array, u: jax.Array) -> jax.Array:
+        return jax.extend.core.jaxpr_as_fun(self.jaxpr)(x, u)[0]
+
+    @functools.cached_property
+    def field(self) -> Field:
+        try:
+            program = self.graph.program(self.rates)
+            if program.cost <= LARGEST_FUSED and not self.jaxpr.effects:
+                return ScalarField(program)
+        except UnsupportedOperationError:
+            pass  # only intervals need every operation to be understood
+        with float64():
+            text = jax.jit(self.function).lower(np.zeros(self.axes), self.inputs[0]).as_text()
+        return MappedField(self.system, text, self.jaxpr)
+
+    def ignores(self, axis: int) -> bool:
+        """Whether the motion is the same wherever along `axis` it starts."""
+        used = any(self.graph.axes[rate] >> axis & 1 for rate in self.rates)
+        return not (used or self.system.discrete or self.jaxpr.effects)
+
+
+def _check_indices(jaxpr: Any) -> None:
+    """JAX clamps an index that is out of range, so a plant on too few axes would run in silence."""
+    for eqn in jaxpr.eqns:
+        for name, vector, fix in zip("xu", jaxpr.invars, ("the grid another axis", "inputs another column")):
+            if eqn.primitive.name == "dynamic_slice" and eqn.invars[0] is vector:
+                index = getattr(eqn.invars[1], "val", 0)
+                if index >= vector.aval.size:
+                    raise ValueError(
+                        f"f reads {name}[{int(index)}], but {name} has shape {vector.aval.shape}. "
+                        f"Fix the index, or give {fix}."
+                    )

@@ -1,0 +1,235 @@
+"""Splitting a jaxpr into scalar expressions. Each of its arrays becomes an array of node names."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core, source_info_util
+
+from jaxsym.dynamics import primitives
+from jaxsym.dynamics.expression import Graph
+
+_CALLS = (
+    "jit",
+    "pjit",
+    "closed_call",
+    "core_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+)
+_LONGEST_SCAN = 1000
+# Spares the commonest terms of the input a compilation each.
+_NUMPY: dict[str, Any] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "sin": np.sin,
+    "cos": np.cos,
+    "lt": np.less,
+    "eq": np.equal,
+    "convert_element_type": np.asarray,
+}
+
+
+class Tracer:
+    """Adds a function's operations to `graph`, for a list of `inputs` input values."""
+
+    def __init__(self, graph: Graph, inputs: int, advice: str) -> None:
+        self.graph = graph
+        self._inputs = inputs
+        self._advice = advice
+        self._line = ""
+
+    def constants(self, values: Any) -> np.ndarray:
+        return primitives.each(self.graph.constant, np.asarray(values, np.float64))
+
+    def tabulate(self, values: np.ndarray) -> np.ndarray:
+        """Leaves for an array whose first axis runs over the inputs."""
+        columns = values.reshape(self._inputs, -1).T
+        return np.array([self.graph.tabulate(column) for column in columns], int).reshape(values.shape[1:])
+
+    def run(self, function: Any, args: Sequence[np.ndarray]) -> list[np.ndarray]:
+        jaxpr = getattr(function, "jaxpr", function)
+        consts = [self._constant_or_opaque(value) for value in getattr(function, "consts", ())]
+        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args]))
+
+        def read(atom: Any) -> np.ndarray:
+            return self.constants(atom.val) if isinstance(atom, core.Literal) else names[atom]
+
+        caller = self._line
+        for eqn in jaxpr.eqns:
+            self._line = source_info_util.summarize(eqn.source_info) or caller
+            results = self._equation(eqn, [read(atom) for atom in eqn.invars])
+            names.update(zip(eqn.outvars, map(np.asarray, results)))
+        self._line = caller
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _constant_or_opaque(self, value: Any) -> np.ndarray:
+        if _is_real(jax.typeof(value)):
+            return self.constants(value)
+        return np.full(np.shape(value), self._refuse(f"values of type {value.dtype}"))
+
+    def _refuse(self, what: str) -> int:
+        return self.graph.unsupported(
+            f"Interval arithmetic does not cover {what}, used at {self._line}. {self._advice}"
+        )
+
+    def _equation(self, eqn: Any, args: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name, params, graph = eqn.primitive.name, eqn.params, self.graph
+        if not eqn.outvars:
+            return []
+        try:
+            if not all(_is_real(var.aval) for var in eqn.outvars):
+                raise primitives.Refused(f"`{name}` with a result that is not real")
+            if name in primitives.MOVES:
+                return self._move(eqn, args)
+            if name in _CALLS:
+                known = primitives.composite(graph, params.get("name") or _function_name(params), args)
+                if known is not None and [known.shape] == [var.aval.shape for var in eqn.outvars]:
+                    return [known]
+                return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+            if all(self._is_known(arg) for arg in args):
+                return self._compute(eqn, args)
+            if name == "cond":
+                branches = [self.run(branch, args[1:]) for branch in params["branches"]]
+                return [primitives.select(graph, args[0], cases, False) for cases in zip(*branches)]
+            if name == "scan" and params["length"] <= _LONGEST_SCAN:
+                return self._scan(eqn, args)
+            if name == "custom_linear_solve":
+                return [self._solve(params, args)]
+            return [primitives.apply(graph, eqn, args)]
+        except primitives.Refused as refusal:
+            # The first refusal on a path is the one to report.
+            earlier = [n for arg in args for n in arg.flat if graph.nodes[n].op == "unsupported"]
+            node = earlier[0] if earlier else self._refuse(str(refusal))
+            return [np.full(var.aval.shape, node) for var in eqn.outvars]
+
+    def _is_known(self, names: np.ndarray) -> bool:
+        return all(self.graph.nodes[name].op in ("constant", "table") for name in names.flat)
+
+    def _values(self, names: np.ndarray, dtype: Any) -> np.ndarray:
+        """Known nodes as numbers, with a first axis over the inputs; it has length 1 for constants."""
+        nodes = [self.graph.nodes[name] for name in names.flat]
+        columns = [self.graph.table[node.detail] if node.op == "table" else [node.detail] for node in nodes]
+        values = np.array(np.broadcast_arrays(*columns)).T if columns else np.zeros((1, 0))
+        return values.reshape(len(values), *names.shape).astype(dtype)
+
+    def _varies(self, args: Sequence[np.ndarray]) -> bool:
+        return any(self.graph.nodes[name].op == "table" for arg in args for name in arg.flat)
+
+    def _bind(self, eqn: Any, values: Sequence[np.ndarray], **changes: Any) -> list[np.ndarray]:
+        rows = max((len(value) for value in values), default=1)
+        bind = functools.partial(eqn.primitive.bind, **{**eqn.params, **changes})
+        results = jax.vmap(bind, axis_size=rows)(*(np.broadcast_to(v, (rows, *v.shape[1:])) for v in values))
+        return [np.asarray(result) for result in (results if eqn.primitive.multiple_results else [results])]
+
+    def _compute(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """An operation that does not involve the state is done now, for every input."""
+        values = [self._values(arg, atom.aval.dtype) for arg, atom in zip(args, eqn.invars)]
+        dtype = eqn.outvars[0].aval.dtype
+        if (
+            eqn.primitive.name in _NUMPY
+            and dtype in (np.float64, bool)
+            and len({v.ndim for v in values}) == 1
+        ):
+            with np.errstate(all="ignore"):
+                results = [_NUMPY[eqn.primitive.name](*values).astype(dtype)]
+        else:
+            results = self._bind(eqn, values)
+        return [
+            self.tabulate(result) if self._varies(args) else self.constants(result[0]) for result in results
+        ]
+
+    def _move(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        """An operation that only rearranges entries is done on their names."""
+        name, graph = eqn.primitive.name, self.graph
+        positions = range(len(args))[primitives.MOVES[name]]
+        if not positions:
+            return primitives.rearrange(eqn, args)
+        indices = [args[i] for i in positions]
+        if not all(self._is_known(index) for index in indices):
+            raise primitives.Refused(f"an index that depends on the state (`{name}`)")
+
+        def moved(data: dict[int, np.ndarray], **changes: Any) -> np.ndarray:
+            values = [
+                self._values(arg, atom.aval.dtype) if i in positions else data.get(i, arg)[None].astype(float)
+                for i, (arg, atom) in enumerate(zip(args, eqn.invars))
+            ]
+            return self._bind(eqn, values, **changes)[0]
+
+        if name in primitives.ACCUMULATES:
+            return [self._accumulate(eqn, args)]
+        if name == "gather":
+            fill = eqn.params["fill_value"]
+            names = moved({}, fill_value=float(graph.constant(np.nan if fill is None else fill)))
+        else:
+            names = moved({})
+        return [self._by_input(names.astype(int), self._varies(indices))]
+
+    def _accumulate(self, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
+        """A scatter that combines: find where each update lands, by adding it alone to zeros."""
+        graph, (result, indices, updates) = self.graph, args
+        op, neutral = primitives.ACCUMULATES[eqn.primitive.name]
+        layout = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
+        land = functools.partial(jax.lax.scatter_add, np.zeros(result.shape), **layout)
+        units = np.eye(updates.size).reshape(-1, *updates.shape)
+        places = self._values(indices, eqn.invars[1].aval.dtype)
+        hits = np.asarray(jax.vmap(jax.vmap(land, (0, None)), (None, 0))(places, units))
+        for update, hit in zip(updates.flat, hits):
+            terms = self._by_input(np.where(hit, update, graph.constant(neutral)), self._varies([indices]))
+            combine = lambda old, new: old if graph.value(new) == neutral else graph(op, old, new)  # noqa: E731, B023
+            result = primitives.each(combine, result, terms)
+        return result
+
+    def _by_input(self, names: np.ndarray, varies: bool) -> np.ndarray:
+        """Expressions that equal `names[k]` under input k."""
+        if not varies:
+            return names[0]
+        graph, results = self.graph, []
+        for column in names.reshape(len(names), -1).T:
+            if self._is_known(column):
+                values = np.broadcast_to(self._values(column, float), (self._inputs, self._inputs))
+                results.append(graph.tabulate(values.diagonal()))
+                continue
+            result, *others = np.unique(column)
+            for other in others:
+                result = graph("where", graph.tabulate(column == other), other, result)
+            results.append(result)
+        return np.array(results, int).reshape(names.shape[1:])
+
+    def _scan(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+        params = eqn.params
+        fixed, carried = params["num_consts"], params["num_carry"]
+        carry = args[fixed : fixed + carried]
+        stacked = [np.zeros(var.aval.shape, int) for var in eqn.outvars[carried:]]
+        for step in range(params["length"])[:: -1 if params["reverse"] else 1]:
+            slices = [np.asarray(arg[step]) for arg in args[fixed + carried :]]
+            results = self.run(params["jaxpr"], [*args[:fixed], *carry, *slices])
+            carry = results[:carried]
+            for stack, result in zip(stacked, results[carried:]):
+                stack[step] = result
+        return [*carry, *stacked]
+
+    def _solve(self, params: Any, args: list[np.ndarray]) -> np.ndarray:
+        """Read the matrix off its product with unit vectors, which leaves LU's pivoting unused."""
+        consts, rhs = args[: params["const_lengths"].matvec], args[-1]
+        if len(args) != sum(params["const_lengths"]) + 1:
+            raise primitives.Refused("a linear solve with several unknown arrays")
+        units = self.constants(np.eye(rhs.size)).reshape(-1, *rhs.shape)
+        columns = [self.run(params["jaxprs"].matvec, [*consts, unit])[0].ravel() for unit in units]
+        return primitives.solve(self.graph, np.array(columns).T, rhs.ravel()).reshape(rhs.shape)
+
+
+def _is_real(aval: Any) -> bool:
+    kinds = (np.floating, np.integer, np.bool_)
+    return hasattr(aval, "dtype") and any(jax.numpy.issubdtype(aval.dtype, kind) for kind in kinds)
+
+
+def _function_name(params: Any) -> str:
+    inner = params.get("call_jaxpr")
+    return "" if inner is None else getattr(inner, "jaxpr", inner).debug_info.func_src_info or ""

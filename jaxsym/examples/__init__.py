@@ -1,0 +1,24 @@
+"""Named problems. Each is one file that defines `problem`, as a user's file does."""
+
+import importlib
+
+from jaxsym import Problem
+
+SUMMARIES = {
+    "pendulum": "the paper's pendulum stays in [-1, 1]^2, on a logarithmic grid",
+    "pendulum-sequence": "the paper's motions S1, S1, S2, S1, S1: replayed, and certified",
+    "balance": "an inverted pendulum is brought within 0.001 of upright, on a logarithmic grid",
+    "swing-up": "a pendulum with a weak motor swings up and stays, on a periodic axis",
+    "cart-pole": "a pole is kept up on a cart: four logarithmic axes, two million cells",
+    "dcdc": "a switched boost converter stays in its band (reference problem)",
+    "upright": "an inverted pendulum stays up, on a million cells (reference problem)",
+    "vehicle": "a car finds its way through a maze (reference problem)",
+    "aircraft": "an aircraft lands under disturbances, on eight million cells (reference problem)",
+}
+
+
+def load(name: str) -> Problem:
+    """The example problem of that name."""
+    if name not in SUMMARIES:
+        raise ValueError(f"There is no example named {name!r}. Choose from {', '.join(SUMMARIES)}.")
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").problem

@@ -1,0 +1,34 @@
+"""A boost converter stays in its band. The input is the switch's mode. The problem is from SCOTS v0.2."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsym as js
+
+A = np.array(
+    [
+        [[-0.05 / 3, 0], [0, -1 / 70.35]],
+        [[-(0.05 + 0.005 / 1.005) / 3, -1 / 15.075], [5 / 70.35, -1 / 70.35]],
+    ]
+)
+
+
+def converter(x: jax.Array, u: jax.Array) -> jax.Array:
+    return jnp.where(u[0] == 1, A[0], A[1]) @ x + np.array([1 / 3, 0])
+
+
+def growth(u: np.ndarray) -> np.ndarray:
+    matrix = A[int(u[0]) - 1]
+    return np.where(np.eye(2, dtype=bool), matrix, np.abs(matrix))
+
+
+problem = js.Problem(
+    js.System(converter),
+    js.Grid([js.uniform_axis(1.15025, 1.55025, 800), js.uniform_axis(5.45025, 5.84975, 799)]),
+    inputs=[1, 2],
+    tau=0.5,
+    spec=js.Stay(js.Box([1.15, 5.45], [1.55, 5.85])),
+    bound=js.GrowthBound(growth),
+    labels=["inductor current", "capacitor voltage (scaled)"],
+)

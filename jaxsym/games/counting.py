@@ -1,0 +1,58 @@
+"""Summed-area tables: the number of marked cells in a box from 2^n look-ups, whatever its size.
+
+Sums wrap around modulo 2^32, and the count in a box is still exact.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxsym import _bits
+
+
+def take(flat: Any, index: Any) -> Any:
+    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def table_of_counts(counts: Any, periodic: Sequence[bool], summed_last: bool = False) -> Any:
+    """A table with one more entry an axis than `counts`. A periodic axis is gone around twice."""
+    for axis in range(counts.ndim - summed_last):
+        counts = _prefix_sums(counts, axis)
+    for axis in [axis for axis, wraps in enumerate(periodic) if wraps]:
+        start, rest = jnp.split(counts, [1], axis)
+        counts = jnp.concatenate([counts, rest + lax.index_in_dim(counts, -1, axis) - start], axis)
+    return counts
+
+
+def table_of_bits(words: Any, shape: tuple[int, ...], periodic: Sequence[bool]) -> Any:
+    """The table of a mask that is packed in row-major order."""
+    # Running totals of the whole bit string serve for the last axis: a row's offset cancels in every box.
+    before = _prefix_sums(lax.population_count(words), 0)
+    lower = (jnp.uint32(1) << jnp.arange(_bits.WORD, dtype=jnp.uint32)) - 1
+    totals = (before[:, None] + lax.population_count(jnp.pad(words, (0, 1))[:, None] & lower)).ravel()
+    size = math.prod(shape)
+    ends = totals[shape[-1] : size + 1 : shape[-1]].reshape(*shape[:-1], 1)
+    return table_of_counts(
+        jnp.concatenate([totals[:size].reshape(shape), ends], -1), periodic, summed_last=True
+    )
+
+
+def _prefix_sums(values: Any, axis: int) -> Any:
+    values = jnp.pad(values, [(int(i == axis), 0) for i in range(values.ndim)])
+    return jnp.cumsum(values, axis, dtype=jnp.uint32)
+
+
+def count(table: Any, first: Sequence[Any], width: Sequence[Any]) -> Any:
+    """The marked cells in boxes, which are given by one array an axis."""
+    corners: list[tuple[bool, Any]] = [(True, 0)]
+    for axis, (start, size) in enumerate(zip(first, width)):
+        stride = math.prod(table.shape[axis + 1 :])
+        near, far = start * stride, (start + size) * stride
+        corners = [corner for plus, at in corners for corner in ((plus, at + far), (not plus, at + near))]
+    flat = table.ravel()
+    return sum(take(flat, at) for plus, at in corners if plus) - sum(
+        take(flat, at) for plus, at in corners if not plus
+    )

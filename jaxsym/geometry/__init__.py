@@ -1,0 +1,1 @@
+"""Quantizer, axes, grids and sets. Nothing here knows of dynamics."""

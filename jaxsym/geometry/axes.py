@@ -1,0 +1,138 @@
+"""One axis of a grid: logarithmic, uniform, or with explicit edges."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsym import _checks
+from jaxsym.geometry.quantizer import LogQuantizer
+
+EPS = float(np.finfo(np.float64).eps)
+# Edges within this many roundings of evenly spaced ones count as uniform.
+UNIFORM_ROUNDINGS = 8
+_MOST_CELLS = 2**25
+
+
+class Axis:
+    """Cells between increasing `edges`.
+
+    An edge belongs to the cell nearer `center` if there is one, and otherwise to the cell above it.
+    On a periodic axis the last edge is the first again.
+    """
+
+    quantizer: LogQuantizer | None = None  # set on the axes that `log_axis` makes
+
+    def __init__(self, edges: Any, periodic: bool = False, center: float | None = None) -> None:
+        values = _checks.floats("edges", edges)
+        if values.ndim != 1 or values.size < 2:
+            raise ValueError(f"edges must be a list of at least two numbers, but got shape {values.shape}.")
+        if not np.isfinite(values).all() or not (np.diff(values) > 0).all():
+            raise ValueError("edges must be finite and strictly increasing. Sort them and drop repeats.")
+        self.edges = _checks.frozen(values)
+        self.periodic = bool(periodic)
+        self.center = None if center is None else _checks.number("center", center)
+        self.lo, self.hi = float(values[0]), float(values[-1])
+        self.cells = values.size - 1
+
+    @property
+    def widths(self) -> np.ndarray:
+        return np.diff(self.edges)
+
+    @property
+    def midpoints(self) -> np.ndarray:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    @property
+    def levels(self) -> np.ndarray:
+        """The quantizer's level of each cell; the midpoint on an axis that is not logarithmic."""
+        if self.quantizer is None or self.center is None:
+            return self.midpoints
+        return self.center + self.quantizer(self.midpoints - self.center)
+
+    @property
+    def scale(self) -> float:
+        return max(abs(self.lo), abs(self.hi))
+
+    @functools.cached_property
+    def uniform(self) -> bool:
+        error = np.abs(self.edges - np.linspace(self.lo, self.hi, self.cells + 1)).max()
+        return self.quantizer is None and bool(error <= UNIFORM_ROUNDINGS * EPS * self.scale)
+
+    @functools.cached_property
+    def thresholds(self) -> np.ndarray:
+        """The least float of each cell, then the least float above the axis."""
+        owned_below = self.edges > (np.inf if self.center is None else self.center)
+        owned_below[0], owned_below[-1] = False, not self.periodic
+        return _checks.frozen(np.where(owned_below, np.nextafter(self.edges, np.inf), self.edges))
+
+    def split(self, cells: Any = None, parts: int = 2, logarithmic: bool = False) -> "Axis":
+        """Split the chosen cells (indices or a mask; all by default) and keep every other edge.
+
+        With `logarithmic`, the new edges are in equal ratios of their distance from the centre.
+        A cell that holds the centre has no such ratio and is split evenly.
+        """
+        parts = _checks.count("parts", parts)
+        try:
+            chosen = np.arange(self.cells)[slice(None) if cells is None else np.asarray(cells).tolist()]
+        except IndexError:
+            raise ValueError(f"cells must be indices below {self.cells}, or a mask of that length.") from None
+        chosen = np.unique(chosen)
+        _refuse_huge(self.cells + chosen.size * (parts - 1), "Use fewer parts.")
+        lo, hi, shares = self.edges[chosen, None], self.edges[chosen + 1, None], np.arange(1, parts) / parts
+        added = lo + (hi - lo) * shares
+        if logarithmic:
+            center = self.center or 0.0
+            apart = ((lo > center) | (hi < center))[:, 0]
+            near, far = lo[apart] - center, hi[apart] - center
+            added[apart] = center + near * (far / near) ** shares
+        return Axis(np.union1d(self.edges, added), self.periodic, self.center)
+
+    def __repr__(self) -> str:
+        kind = "uniform" if self.uniform else "explicit"
+        if self.quantizer is not None:
+            kind = f"logarithmic, eta={self.quantizer.eta:g}, deadzone={self.quantizer.deadzone:g}"
+        return f"Axis([{self.lo:g}, {self.hi:g}], {self.cells:,} cells, {kind}{', periodic' * self.periodic})"
+
+
+def _refuse_huge(cells: float, fix: str) -> None:
+    if cells > _MOST_CELLS:
+        raise _checks.TooLargeError(
+            f"This axis would have {cells:.3g} cells, and its edges alone would need "
+            f"{_checks.in_bytes(8 * cells)} of memory. The limit is {_MOST_CELLS:,} cells an axis. {fix}"
+        )
+
+
+def uniform_axis(lo: float, hi: float, cells: int, periodic: bool = False) -> Axis:
+    """`cells` equal cells from `lo` to `hi`."""
+    lo, hi = _checks.span(lo, hi)
+    cells = _checks.count("cells", cells)
+    _refuse_huge(cells, "Use fewer cells.")
+    return Axis(np.linspace(lo, hi, cells + 1), periodic)
+
+
+def log_axis(lo: float, hi: float, eta: float, deadzone: float, center: float = 0.0) -> Axis:
+    """The logarithmic quantizer's cells about `center`, cut off at `lo` and `hi`."""
+    lo, hi = _checks.span(lo, hi)
+    center = _checks.number("center", center)
+    quantizer = LogQuantizer(eta, deadzone)
+    reach = max(abs(lo - center), abs(hi - center), quantizer.deadzone)
+    rungs = (math.log(reach) - math.log(quantizer.deadzone)) / math.log1p(2 * quantizer.theta)
+    _refuse_huge(2 * rungs, "Raise eta or the dead zone.")
+    distances = quantizer.deadzone * quantizer.ratio ** np.arange(math.ceil(rungs) + 1.0)
+    inner = np.concatenate([center - distances[::-1], center + distances])
+    if not (np.diff(inner) > 0).all():
+        raise ValueError(
+            f"deadzone and eta give cells too small for float64 at center={center:g}. Raise them."
+        )
+    # An edge that misses lo or hi by rounding alone would leave a sliver of a cell.
+    rounding = EPS * (4 * (rungs + 4) * np.abs(inner - center) + abs(center))
+    axis = Axis([lo, *inner[(inner > lo + rounding) & (inner < hi - rounding)], hi], center=center)
+    axis.quantizer = quantizer
+    return axis
+
+
+def log_inputs(lo: float, hi: float, eta: float, deadzone: float, center: float = 0.0) -> np.ndarray:
+    """Logarithmically spaced inputs: `center` and the edges of the same `log_axis`."""
+    return np.union1d(log_axis(lo, hi, eta, deadzone, center).edges, np.clip(center, lo, hi))

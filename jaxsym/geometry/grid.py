@@ -1,0 +1,96 @@
+"""A product of axes, and the cell that a state lies in."""
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym import _checks
+from jaxsym._runtime import is_traced
+from jaxsym.geometry.axes import Axis
+
+
+class Grid:
+    """The cells of a box of states. Arrays over the cells have the shape `grid.shape`."""
+
+    def __init__(self, axes: Iterable[Axis] | Axis) -> None:
+        self.axes: tuple[Axis, ...] = tuple(axes) if isinstance(axes, Iterable) else (axes,)
+        if not self.axes or not all(isinstance(axis, Axis) for axis in self.axes):
+            raise ValueError("axes must be a list of log_axis(...), uniform_axis(...) or Axis(edges).")
+        self.shape = tuple(axis.cells for axis in self.axes)
+        self.edges = tuple(axis.edges for axis in self.axes)
+        self.periodic = tuple(axis.periodic for axis in self.axes)
+        self.ndim = len(self.axes)
+        self.size = math.prod(self.shape)
+        self.lo = _checks.frozen(np.array([axis.lo for axis in self.axes]))
+        self.hi = _checks.frozen(np.array([axis.hi for axis in self.axes]))
+
+    def states(self, x: Any) -> Any:
+        """`x` as an array (..., n): JAX's if it is traced, and otherwise NumPy's, in float64."""
+        states = jnp.asarray(x) * 1.0 if is_traced(x) else _checks.floats("x", x)
+        if self.ndim == 1 and states.shape[-1:] != (1,):
+            states = states[..., None]
+        if states.shape[-1:] != (self.ndim,):
+            raise ValueError(
+                f"x must have shape ({self.ndim},), or (..., {self.ndim}) for a batch, but got {states.shape}."
+            )
+        return states
+
+    def locate(self, x: Any) -> Any:
+        """Cell indices (..., n) of states (..., n), with -1 on an axis where `x` is outside or NaN."""
+        states = self.states(x)
+        xp: Any = jnp if is_traced(states) else np
+        return xp.stack([_locate(xp, axis, states[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
+
+    def bounds(self, cells: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper corners (..., n) of the cells with indices (..., n)."""
+        cells = np.asarray(cells)
+        lo, hi = (np.stack([e[cells[..., i] + k] for i, e in enumerate(self.edges)], -1) for k in (0, 1))
+        return lo, hi
+
+    def volume(self, mask: Any = None) -> float:
+        """The volume of the cells in `mask`, or of the whole grid."""
+        if mask is None:
+            return float(np.prod(self.hi - self.lo))
+        widths = [axis.widths for axis in reversed(self.axes)]
+        last = np.einsum("...i,i->...", np.asarray(mask, bool), widths[0])
+        return float(functools.reduce(np.matmul, widths[1:], last))
+
+    def split(self, axis: int, cells: Any = None, parts: int = 2, logarithmic: bool = False) -> "Grid":
+        """The grid with chosen intervals of one axis split, as by `Axis.split`."""
+        if axis not in range(self.ndim):
+            raise ValueError(f"axis must be from 0 to {self.ndim - 1}, but got {axis!r}.")
+        return Grid(a.split(cells, parts, logarithmic) if i == axis else a for i, a in enumerate(self.axes))
+
+    def __repr__(self) -> str:
+        domain = " x ".join(f"[{axis.lo:g}, {axis.hi:g}]" for axis in self.axes)
+        return f"Grid({' x '.join(map(str, self.shape))} cells on {domain})"
+
+
+def _locate(xp: Any, axis: Axis, x: Any) -> Any:
+    if axis.periodic:
+        period = axis.hi - axis.lo
+        with np.errstate(invalid="ignore"):
+            turn = xp.fmod(x - axis.lo, period)
+        wrapped = axis.lo + xp.where(turn < 0, turn + period, turn)
+        x = xp.where((x >= axis.lo) & (x < axis.hi), x, wrapped)
+    if xp is np:
+        index = np.searchsorted(axis.thresholds, x, side="right") - 1
+    else:
+        x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
+        thresholds = axis.thresholds.astype(x.dtype)
+        thresholds = np.where(thresholds < axis.thresholds, np.nextafter(thresholds, np.inf), thresholds)
+        index = jnp.searchsorted(_ordered(jnp.asarray(thresholds)), _ordered(x), side="right") - 1
+    if axis.periodic:  # wrapping can round to just outside
+        index = xp.clip(index, 0, axis.cells - 1)
+    return xp.where(xp.isfinite(x) & (index < axis.cells), index, -1)
+
+
+def _ordered(x: jax.Array) -> jax.Array:
+    """Integers in the order of the floats. XLA's own comparison takes a subnormal for zero."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64 if x.dtype == jnp.float64 else jnp.int32)
+    return jnp.where(bits < 0, -(bits & jnp.iinfo(bits.dtype).max), bits)

@@ -1,0 +1,62 @@
+"""The logarithmic quantizer of Ren and Dimarogonas."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsym import _checks
+from jaxsym._runtime import is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class LogQuantizer:
+    """One cell `[-a, a]` with level 0, then cells `(a r^k, a r^(k+1)]` with level `(1 + eta) a r^k`.
+
+    Here `a` is the dead zone and `r = (1 + eta) / (1 - eta)`. Negative values are mirrored.
+    """
+
+    eta: float
+    deadzone: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "eta", _checks.density("eta", self.eta))
+        object.__setattr__(self, "deadzone", _checks.positive("deadzone", self.deadzone))
+
+    @classmethod
+    def from_first_level(cls, eta: float, d: float, lattice_dimension: int = 1) -> "LogQuantizer":
+        """The paper's Definition 4, with first level `d`. Its lattice in n dimensions has `d / sqrt(n)`."""
+        first = _checks.positive("d", d) / math.sqrt(_checks.count("lattice_dimension", lattice_dimension))
+        return cls(eta, first / (1 + _checks.density("eta", eta)))
+
+    @property
+    def ratio(self) -> float:
+        return (1 + self.eta) / (1 - self.eta)
+
+    @property
+    def theta(self) -> float:
+        """Outside the dead zone, a point is at most `theta * abs(level)` from its level."""
+        return self.eta / (1 - self.eta)
+
+    def index(self, z: Any) -> Any:
+        """The signed number of the cell of `z`, as a float. The dead zone is cell 0."""
+        if is_traced(z):
+            return log_index(jnp, jnp.asarray(z), self.deadzone, self.ratio)
+        return log_index(np, _checks.floats("z", z), self.deadzone, self.ratio)
+
+    def level(self, index: Any) -> Any:
+        xp: Any = jnp if is_traced(index) else np
+        return xp.sign(index) * (1 + self.eta) * self.deadzone * self.ratio ** (xp.abs(index) - 1.0)
+
+    def __call__(self, z: Any) -> Any:
+        return self.level(self.index(z))
+
+
+def log_index(xp: Any, z: Any, deadzone: Any, ratio: Any) -> Any:
+    size = xp.maximum(xp.abs(z), deadzone)
+    guess = xp.ceil((xp.log(size) - xp.log(deadzone)) / xp.log(ratio))
+    # The logarithm can be one cell off next to an edge, so the edges themselves decide.
+    above, below = size > deadzone * ratio**guess, size <= deadzone * ratio ** (guess - 1)
+    return xp.sign(z) * (guess + above - below)
