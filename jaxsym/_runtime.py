@@ -78,6 +78,10 @@ class Placement:
 
         return jax.tree.map(place, tree)
 
+    def argument(self, tree: Any) -> Any:
+        """Host arrays to be split, for a call whose other arguments are on the devices already."""
+        return tree if self.size == 1 else self.put(tree, SPLIT)
+
     def zeros(self, shape: tuple[int, ...], dtype: Any) -> jax.Array:
         """Zeros, split over the devices, of which no device ever holds the whole."""
         return jax.numpy.zeros(shape, dtype, device=self.sharding(SPLIT))

@@ -5,13 +5,16 @@ import enum
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxsym import _bits
 from jaxsym.abstraction.bounds import Cells, Propagator
 from jaxsym.abstraction.selection import Selector
 from jaxsym.dynamics import intervals as iv
+from jaxsym.dynamics.points import pinned
 from jaxsym.geometry.axes import EPS, UNIFORM_ROUNDINGS, Axis
 from jaxsym.geometry.sets import SLACK
 
@@ -94,7 +97,7 @@ class Kernel:
         cells = []
         for axis in params.axes:
             index = numbers // axis.stride.astype(jnp.int32) % axis.room.astype(jnp.int32)
-            cells.append(Cells(*(values.at[index].get(mode="clip") for values in axis.cells)))
+            cells.append(pinned(Cells(*(values.at[index].get(mode="clip") for values in axis.cells))))
         boxes = [box for step, data in zip(self.propagators, params.propagators) for box in step(data, cells)]
         n = len(cells)
         ends = [iv.add(box, iv.Interval(-axis.error, axis.error)) for box, axis in zip(boxes, cells)]
@@ -107,42 +110,40 @@ class Kernel:
     def _encode(self, params: Params, box: list[iv.Interval], chosen: Any) -> list[Any]:
         firsts, widths, inside = zip(*map(index_range, self.kinds, params.axes, box))
         finite = functools.reduce(jnp.logical_and, [jnp.isfinite(x.hi - x.lo) for x in box])
-        enabled = functools.reduce(jnp.logical_and, inside, finite & chosen)
         reason = jnp.where(
             finite, jnp.where(chosen, Disabled.LEFT_GRID, Disabled.NOT_SELECTED), Disabled.NOT_FINITE
         )
-        channels = [*firsts, *widths]
-        return [jnp.where(enabled, x, 0 if i else reason).astype(self.dtype) for i, x in enumerate(channels)]
+        reason = pinned(jnp.where(functools.reduce(jnp.logical_and, inside, finite & chosen), 0.0, reason))
+        channels = [jnp.where(reason == 0, x, 0 if i else reason) for i, x in enumerate([*firsts, *widths])]
+        return [_whole(x).astype(self.dtype) for x in channels]
+
+
+def _whole(x: Any) -> Any:
+    """Whole float64 numbers as int32, read off their bits: XLA's own conversion does not vectorise."""
+    return lax.bitcast_convert_type(x + 1.5 * 2.0**52, jnp.int64).astype(jnp.int32)
 
 
 def index_range(kind: AxisKind, axis: AxisData, box: iv.Interval) -> tuple[Any, Any, Any]:
-    """The first cell that `box` meets, how many it meets, and whether it stays on the axis."""
-    lo, hi = box
-    count = axis.count.astype(jnp.int32)
+    """The first cell that `box` meets and how many it meets, as floats, and whether it stays on the axis."""
+    (lo, hi), count = box, axis.count
     if kind.periodic:
         period = axis.last - axis.first
-        turns = jnp.floor((lo - axis.first) / period) * period
         doubt = axis.doubt + 8 * EPS * iv.magnitude(box)
+        turns = pinned(jnp.floor((lo - 2 * doubt - axis.first) / period)) * period
         lo, hi = lo - turns - doubt, hi - turns + doubt
-        lo, hi = (jnp.where(lo < axis.first, end + period, end) for end in (lo, hi))
     if kind.uniform:
         scaled = iv.outward(
             (lo - axis.first - axis.doubt) * axis.density, (hi - axis.first + axis.doubt) * axis.density
         )
-        limit = 4.0 * axis.count
-        first, last = (jnp.floor(jnp.clip(end, -limit, limit)).astype(jnp.int32) for end in scaled)
+        first, last = pinned(jax.tree.map(jnp.floor, scaled))
     else:
-        first, last = (_edges_below(axis.edges, end) for end in (lo, hi))
+        first, last = pinned([_edges_below(axis.edges, end).astype(end.dtype) for end in (lo, hi)])
+    width = last - first + 1
     if kind.periodic:
-        whole = (last - first + 1 >= count) | (first < 0) | (first > count) | (box.hi - box.lo >= period)
-        first, width = (
-            jnp.where(whole | (first == count), 0, first),
-            jnp.where(whole, count, last - first + 1),
-        )
-        return first, width, True
-    if kind.relative:
-        return first, last - first + 1, (first > -count) & (last < count) & (last - first < count)
-    return first, last - first + 1, (lo > axis.first) & (hi < axis.last) & (first >= 0) & (last < count)
+        whole = (width >= count) | (first < -1) | (first > count) | (box.hi - box.lo >= period)
+        first = jnp.where(first < 0, first + count, jnp.where(first == count, 0, first))
+        return jnp.where(whole, 0, first), jnp.where(whole, count, width), True
+    return first, width, (first > -count if kind.relative else first >= 0) & (last < count) & (width <= count)
 
 
 def _edges_below(edges: Any, x: Any) -> Any:

@@ -98,9 +98,9 @@ class Table:
             )
         missing = wanted & ~self._explored
         for tiles, lanes, real in self._batches(missing, progress):
-            arguments = self.placement.put((tiles, lanes), SPLIT)
+            arguments = self.placement.argument((tiles, lanes))
             fresh = _compute(self.kernel, self.placement, self._params, *arguments)
-            places = self.placement.put(np.where(real, tiles % self.share, self.share), SPLIT)
+            places = self.placement.argument(np.where(real, tiles % self.share, self.share))
             # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
             boxes, self._boxes = self._boxes, None
             self._boxes = _store(self.placement, boxes, fresh, places, arguments[1])
@@ -115,10 +115,10 @@ class Table:
         batch = max(1, 2**18 // (self.shape[2] * _bits.WORD)) if self.stored else self.batch
         for tiles, lanes, real in self._batches(wanted, progress and not self.stored, min(batch, self.share)):
             if self.stored:
-                boxes = _fetch(self.placement, self._boxes, self.placement.put(tiles % self.share, SPLIT))
+                boxes = _fetch(self.placement, self._boxes, self.placement.argument(tiles % self.share))
             else:
                 boxes = _compute(
-                    self.kernel, self.placement, self._params, *self.placement.put((tiles, lanes), SPLIT)
+                    self.kernel, self.placement, self._params, *self.placement.argument((tiles, lanes))
                 )
             yield tiles[real], self.placement.get(boxes)[real]
 
@@ -147,6 +147,12 @@ class Table:
                     pace.lap()
                     queued = 0
 
+    def widest(self, block: int) -> np.ndarray:
+        """The greatest width of a stored box, on each axis."""
+        return np.maximum(
+            self.placement.get(_largest(self._boxes)).reshape(-1, 2, len(self.room))[block, 1], 1
+        )
+
     def source(self, block: int) -> tuple[Source, Any]:
         """Access for compiled code, to what has been explored."""
         n = len(self.room)
@@ -155,6 +161,11 @@ class Table:
         if any(self.relative):
             return Source(block, n, None, self.room, self.relative), (None, self._boxes)
         return Source(block, n), (self._boxes, None)
+
+
+@jax.jit
+def _largest(boxes: Any) -> Any:
+    return boxes.max(axis=0).max(axis=(1, 2))
 
 
 def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -16,12 +16,13 @@ from jaxsym.dynamics.derivatives import derivative, jacobian
 from jaxsym.dynamics.evaluation import LARGEST_FUSED, enclose
 from jaxsym.dynamics.expression import Graph, Program
 from jaxsym.dynamics.intervals import Interval
+from jaxsym.dynamics.points import pinned
 
 Boxes = list[Interval]
 
 # Steps are whole numbers of ticks, so that they add up to the period exactly.
 _TICKS = 2**20
-_LONGEST_STEP = _TICKS // 4
+_LONGEST_STEP = _TICKS // 3 + 1
 _SHORTEST_FOR_ACCURACY = _TICKS // 64  # at a jump, no step is short enough to meet the tolerance
 _SHORTEST_STEP = _TICKS // 2**15
 _MOST_ATTEMPTS = 20_000
@@ -150,8 +151,8 @@ class Enclosure:
         rough = [
             _swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, enclose(self.rate, guess, table), pushes)
         ]
-        region = [_inflated(wide, x) for wide, x in zip(rough, box)]
-        values = enclose(self.on_box, region, table)
+        region = pinned([_inflated(wide, x) for wide, x in zip(rough, box)])
+        values = pinned(enclose(self.on_box, region, table))
         rates = [iv.add(rate, w) for rate, w in zip(values, pushes)]
         path = [_swept(x, rate, h) for x, rate in zip(box, rates)]
         inside = [(iv.below(p.lo) > r.lo) & (iv.above(p.hi) < r.hi) for p, r in zip(path, region)]
@@ -162,6 +163,7 @@ class Enclosure:
             move = iv.intersect(_times(values[i], h), _taylor([series[i], values[n + i]], h))
             if self.order > 1:
                 move = iv.intersect(move, _taylor([*series[i::n], values[2 * n + i]], h))
+            move = pinned(move)
             around = iv.add(iv.point(center[i]), iv.add(move, Interval(-spread[i], spread[i])))
             end.append(_cut(iv.add(box[i], _times(rates[i], h)), around))
             allowed = spread[i] * (ticks.astype(h.dtype) * (2 * _TOLERANCE / _TICKS))
@@ -240,4 +242,4 @@ def _spread(
         spread = [radius[i] + (sums[i] + pushes[i] * growth) * (1 / k) for i in range(n)]
         growth, floor = 1 + exponent * growth * (1 / k), 1 + exponent * floor * (1 / k)
     roundings = _SERIES_TERMS * (n + 8)
-    return [iv.above(value / floor, roundings) for value in spread], exponent <= 0.99
+    return pinned([iv.above(value / floor, roundings) for value in spread]), exponent <= 0.99

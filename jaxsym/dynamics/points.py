@@ -12,6 +12,15 @@ from jax import lax
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 
 
+def pinned(tree: Any) -> Any:
+    """The same values, computed once.
+
+    XLA copies a chain of cheap operations into every result that needs it, however long the chain, but
+    it stores the outcome of a division. This one is by 1, which only the last stage of compilation sees.
+    """
+    return jax.tree.map(lambda x: x / lax.select(x == x, lax.full_like(x, 1), lax.full_like(x, 2)), tree)
+
+
 def wave(x: Any, cosine: bool) -> tuple[Any, Any]:
     """The sine or cosine of `x`, and the number of the stretch between extrema that `x` is on.
 
@@ -27,7 +36,7 @@ def wave(x: Any, cosine: bool) -> tuple[Any, Any]:
     total = series[-1]
     for k in range(len(series) - 3, -1, -2):
         total = total * fourth + (series[k] + series[k + 1] * square)
-    return jnp.where(is_even(stretch), rest, -rest) * total, stretch
+    return pinned(jnp.where(is_even(stretch), rest, -rest) * total), stretch
 
 
 def is_even(whole: Any) -> Any:

@@ -7,7 +7,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,14 @@ import numpy as np
 from jaxsym import _bits
 from jaxsym._runtime import Placement
 from jaxsym.games import counting
+
+
+class Data(NamedTuple):
+    """The arrays behind an arena."""
+
+    share: Any  # split over the devices
+    whole: Any
+    plan: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,8 +75,8 @@ class Arena(abc.ABC):
     @abc.abstractmethod
     def test(
         self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
-    ) -> tuple[Any, Any]:
-        """Words (B, M, words) that mark the pairs whose box is in the mask, and the units' hulls.
+    ) -> tuple[Any, Callable[[], Any]]:
+        """Words (B, M, words) that mark the pairs whose box is in the mask, and a function for the units' hulls.
 
         A hull (B, 2, watched axes) is the start and stop of a box in `table`. It holds every successor
         of the `wanted` cells, so their results cannot change while its count does not.
@@ -108,10 +116,20 @@ class CellArena(Arena):
 
     def test(
         self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
-    ) -> tuple[Any, Any]:
-        n = len(self.shape)
-        boxes = self.source(data, local, units, wanted[:, 0]).astype(jnp.int32)
-        first, width = [boxes[:, i] for i in range(n)], [boxes[:, n + i] for i in range(n)]
-        enabled = (width[0] > 0) & _bits.lanes(wanted)
-        inside = enabled & (counting.count(table, first, width) == 0)
-        return _bits.from_lanes(inside)[..., None], hull(first, width, enabled)
+    ) -> tuple[Any, Callable[[], Any]]:
+        n, boxes = len(self.shape), self.source(data[:2], local, units, wanted[:, 0])
+
+        def parts() -> tuple[list[Any], list[Any], Any]:
+            channels = [boxes[:, i].astype(jnp.int32) for i in range(2 * n)]
+            return channels[:n], channels[n:], (channels[n] > 0) & _bits.lanes(wanted)
+
+        first, width, enabled = parts()
+        inside = enabled & self._inside(data, table, scratch, first, width)
+        # The hull takes its own slices, or they would be stored for it in every batch.
+        return _bits.from_lanes(inside)[..., None], lambda: self._in_table(hull(*parts()))
+
+    def _inside(self, data: Any, table: Any, scratch: Any, first: list[Any], width: list[Any]) -> Any:
+        return counting.count(table, first, width) == 0
+
+    def _in_table(self, hull: Any) -> Any:
+        return hull

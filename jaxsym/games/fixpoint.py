@@ -11,7 +11,7 @@ from jax import lax
 from jaxsym import _bits
 from jaxsym._runtime import SPLIT, WHOLE, Pace, progress_bar
 from jaxsym.games import counting
-from jaxsym.games.arena import Arena
+from jaxsym.games.arena import Arena, Data
 
 _NEVER = np.uint32(2**32 - 1)
 
@@ -31,6 +31,7 @@ class _State(NamedTuple):
     clock: Any  # bit planes: in Gray code, the rounds for which each cell has not been in `won`
     round: Any
     done: Any
+    scratch: Any
     work: _Work
 
 
@@ -48,9 +49,7 @@ class Outcome(NamedTuple):
     rounds: int
 
 
-def predecessor(
-    arena: Arena, data: Any, permit: Any, state: _State, scratch: Any, limit: Any
-) -> tuple[Any, ...]:
+def predecessor(arena: Arena, data: Any, permit: Any, state: _State, limit: Any) -> tuple[Any, ...]:
     """Bring `passed` up to date for the open cells: those with an input whose successors are all won.
 
     Only units whose hull has changed are tested, and at most `limit` of them.
@@ -58,7 +57,7 @@ def predecessor(
     """
     start = arena.placement.rank() * arena.share
     open_cells = lax.dynamic_slice_in_dim(state.open, start, arena.share)
-    table, scratch = arena.index(data, state.won, scratch)
+    table, scratch = arena.index(data, state.won, state.scratch)
 
     def in_hull(hull: Any) -> Any:
         return counting.count(table, list(hull[:, 0].T), list((hull[:, 1] - hull[:, 0]).T))
@@ -76,7 +75,10 @@ def predecessor(
             jnp.minimum(number * arena.batch + jnp.arange(arena.batch, dtype=jnp.int32), places[-1] - 1)
         ]
         wanted = open_cells[local]
-        inside, hull = arena.test(data, table, scratch, local, local + start, wanted)
+        inside, new_hull = arena.test(data, table, scratch, local, local + start, wanted)
+        # Open cells only get fewer, so the first hull serves throughout.
+        old_hull = work.hull[local]
+        hull = lax.cond(jnp.any(work.seen[local] == _NEVER), new_hull, lambda: old_hull)
         inside &= wanted[:, None] if permit is None else wanted[:, None] & permit[local]
         results = _Work(
             inside | (work.allowed[local] & ~wanted[:, None]),
@@ -101,7 +103,15 @@ def _commit(arena: Arena, rules: _Rules, state: _State, complete: Any) -> _State
     clock = lax.dynamic_update_index_in_dim(state.clock, state.clock[plane] ^ (~state.won & live), plane, 0)
     settled = ~jnp.any(changed != 0) & (number >= rules.last_entry)
     done = complete & (settled | (number >= rules.most_rounds))
-    return _State(state.won ^ changed, state.open ^ moved, clock, state.round + complete, done, state.work)
+    return _State(
+        state.won ^ changed,
+        state.open ^ moved,
+        clock,
+        state.round + complete,
+        done,
+        state.scratch,
+        state.work,
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=4)
@@ -109,18 +119,17 @@ def _play(arena: Arena, data: Any, permit: Any, rules: _Rules, state: _State, bu
     """Play rounds until the game is done, or about `budget` units have been tested on a device."""
 
     def play(data: Any, permit: Any, rules: _Rules, state: _State, budget: Any) -> _State:
-        def one_round(carry: tuple[_State, Any, Any]) -> tuple[_State, Any, Any]:
-            state, scratch, left = carry
-            work, scratch, due = predecessor(arena, data, permit, state, scratch, left)
+        def one_round(carry: tuple[_State, Any]) -> tuple[_State, Any]:
+            state, left = carry
+            work, scratch, due = predecessor(arena, data, permit, state, left)
             due = jnp.max(arena.placement.join(due[None]))
-            state = _commit(arena, rules, state._replace(work=work), due <= left)
-            return state, scratch, left - due - 1 - arena.share // 64
+            state = _commit(arena, rules, state._replace(work=work, scratch=scratch), due <= left)
+            return state, left - due - 1 - arena.share // 64
 
-        start = state, arena.scratch(), budget
-        return lax.while_loop(lambda carry: ~carry[0].done & (carry[2] > 0), one_round, start)[0]
+        return lax.while_loop(lambda carry: ~carry[0].done & (carry[1] > 0), one_round, (state, budget))[0]
 
-    specs = _State(WHOLE, WHOLE, WHOLE, WHOLE, WHOLE, SPLIT)  # type: ignore[arg-type]
-    in_specs = (SPLIT, WHOLE), SPLIT, WHOLE, specs, WHOLE
+    specs = _State(WHOLE, WHOLE, WHOLE, WHOLE, WHOLE, WHOLE, SPLIT)  # type: ignore[arg-type]
+    in_specs = Data(SPLIT, WHOLE, WHOLE), SPLIT, WHOLE, specs, WHOLE
     return arena.placement.spread(play, in_specs, specs)(data, permit, rules, state, budget)
 
 
@@ -137,7 +146,13 @@ def _fresh(arena: Arena, won: Any, open_cells: Any) -> _State:
 
     clock = jnp.zeros((_bits.WORD, *arena.mask_shape), jnp.uint32)
     return _State(
-        won, open_cells, clock, jnp.int32(0), jnp.bool_(False), arena.placement.spread(work, (), SPLIT)()
+        won,
+        open_cells,
+        clock,
+        jnp.int32(0),
+        jnp.bool_(False),
+        arena.scratch(),
+        arena.placement.spread(work, (), SPLIT)(),
     )
 
 

@@ -1,0 +1,212 @@
+"""Box tests on eroded masks, for models whose boxes have few shapes.
+
+Each round the packed mask is eroded by every shape, 32 cells an operation. A box lies in the mask exactly
+if its first cell is set in the erosion by its shape.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsym import _bits
+from jaxsym.games import counting
+from jaxsym.games.arena import Arena, CellArena, hull
+
+_MOST_EROSIONS = 96
+
+
+class _Recipe(NamedTuple):
+    steps: Any  # rows (parent, shift in rows, shift in bits); erosion 0 is the mask itself
+    length: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class _Eroder:
+    """Keeps the erosions of a mask (*rows, words) one after the other in a scratch array."""
+
+    rows: tuple[int, ...]
+    periodic: tuple[bool, ...]
+    words: int
+
+    @property
+    def unrolled(self) -> tuple[int, ...]:
+        return tuple(size * (1 + wraps) for size, wraps in zip(self.rows, self.periodic))
+
+    @property
+    def scratch_shape(self) -> tuple[int, int]:
+        return (_MOST_EROSIONS + 1) * math.prod(self.unrolled), self.words  # one spare, for shifted reads
+
+    def recipe(self, shapes: Iterable[tuple[int, ...]]) -> tuple[_Recipe, list[int]] | None:
+        """How to make each shape from a smaller one, and the shapes' numbers. None if there are too many."""
+        made, steps = {(1,) * (len(self.rows) + 1): 0}, [(0, 0, 0)]
+
+        def make(shape: tuple[int, ...]) -> int:
+            if shape not in made:
+                options = [
+                    (axis, step, (*shape[:axis], size - step, *shape[axis + 1 :]))
+                    for axis, size in enumerate(shape)
+                    for step in range(min(size // 2, _bits.WORD - 1), 0, -1)
+                ]
+                axis, step, parent = next((option for option in options if option[2] in made), options[0])
+                rows = step * math.prod(self.unrolled[axis + 1 :])
+                steps.append((make(parent), 0, step) if axis == len(self.rows) else (make(parent), rows, 0))
+                made[shape] = len(made)
+            return made[shape]
+
+        numbers = []
+        for shape in shapes:
+            if sum(shape) > _MOST_EROSIONS * 4:
+                return None
+            numbers.append(make(shape))
+            if len(made) > _MOST_EROSIONS or math.prod(self.scratch_shape) >= 2**31:
+                return None
+        table = np.pad(np.array(steps, np.int32), ((0, _MOST_EROSIONS - len(steps)), (0, 0)))
+        return _Recipe(table, np.int32(len(steps))), numbers
+
+    def __call__(self, recipe: _Recipe, mask: Any, scratch: Any) -> Any:
+        size = math.prod(self.unrolled)
+        mask = jnp.tile(mask, [*(1 + wraps for wraps in self.periodic), 1]).reshape(size, self.words)
+
+        def erode(number: Any, scratch: Any) -> Any:
+            parent, rows, bits = recipe.steps[number]
+            here, there = (lax.dynamic_slice_in_dim(scratch, parent * size + k, size) for k in (0, rows))
+            there = _shifted(there, jnp.pad(there[:, 1:], ((0, 0), (0, 1))), bits)
+            return lax.dynamic_update_slice_in_dim(scratch, here & there, number * size, 0)
+
+        return lax.fori_loop(
+            jnp.int32(1), recipe.length, erode, lax.dynamic_update_slice_in_dim(scratch, mask, 0, 0)
+        )
+
+    def start(self, number: Any, first: list[Any]) -> Any:
+        """Where the row with these indices starts in the flat scratch array."""
+        return (
+            functools.reduce(lambda at, axis: at * axis[0] + axis[1], zip(self.unrolled, first), number)
+            * self.words
+        )
+
+
+def _shifted(low: Any, high: Any, bits: Any) -> Any:
+    """The 32 bits that start `bits` into the pair of words. XLA defines a shift by 32 as zero."""
+    bits = bits.astype(jnp.uint32)
+    return (low >> bits) | (high << (_bits.WORD - bits))
+
+
+@dataclasses.dataclass(frozen=True)
+class NarrowArena(CellArena):
+    """Tests each pair by one bit, where all boxes are narrow. The last axis must not be periodic."""
+
+    @property
+    def _eroder(self) -> _Eroder:
+        return _Eroder(self.shape[:-1], self.periodic[:-1], _bits.words_for(self.shape[-1]))
+
+    def plan(self, widest: np.ndarray) -> Any:
+        """Erosions for every shape up to `widest`, in row-major order. None if that is too many."""
+        if math.prod(widest.tolist()) > _MOST_EROSIONS:
+            return None
+        made = self._eroder.recipe(tuple(size + 1 for size in shape) for shape in np.ndindex(*widest))
+        return None if made is None else (made[0], widest.astype(np.int32))
+
+    def scratch(self) -> Any:
+        return jnp.zeros(self._eroder.scratch_shape, jnp.uint32)
+
+    def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
+        eroder, length = self._eroder, self.shape[-1]
+        columns = _bits.WORD * np.arange(eroder.words, dtype=np.int32)
+        bit = length * jnp.arange(math.prod(eroder.rows), dtype=jnp.int32)[:, None] + columns
+        flat = jnp.pad(mask[:, 0], (0, 1))
+        rows = _shifted(counting.take(flat, bit >> 5), counting.take(flat, (bit >> 5) + 1), bit & 31)
+        rows = (rows & _bits.pack(np.ones(length, bool))).reshape(*eroder.rows, -1)
+        table = counting.table_of_counts(lax.population_count(~rows), self.periodic)
+        return table, eroder(data.plan[0], rows, scratch)
+
+    def _inside(self, data: Any, table: Any, scratch: Any, first: list[Any], width: list[Any]) -> Any:
+        number = functools.reduce(lambda at, axis: at * axis[0] + axis[1] - 1, zip(data.plan[1], width), 0)
+        word = self._eroder.start(jnp.maximum(number, 0), first[:-1]) + (first[-1] >> 5)
+        return counting.take(scratch.ravel(), word) >> (first[-1] & 31).astype(jnp.uint32) & 1 != 0
+
+    def _in_table(self, hull: Any) -> Any:
+        return hull.at[:, :, -1].set((hull[:, :, -1] + np.array([0, 31], np.int32)) >> 5)
+
+
+@dataclasses.dataclass(frozen=True)
+class RowArena(Arena):
+    """Tests 32 cells at a time, along an axis where the boxes only shift with the cell.
+
+    A unit is a row along the longest `relative` axis.
+    """
+
+    relative: tuple[bool, ...]
+
+    @property
+    def order(self) -> list[int]:
+        """The axes as they are laid out: the core, the other relative axes, and last the packed one."""
+        return sorted(range(len(self.shape)), key=lambda axis: self.relative[axis] * self.shape[axis])
+
+    @property
+    def _eroder(self) -> _Eroder:
+        *leading, last = self.order
+        rows, periodic = (tuple(values[axis] for axis in leading) for values in (self.shape, self.periodic))
+        return _Eroder(rows, periodic, _bits.words_for(self.shape[last]))  # type: ignore[arg-type]
+
+    @property
+    def extent(self) -> tuple[int, int]:
+        return math.prod(self._eroder.rows), self._eroder.words
+
+    @property
+    def watched_axes(self) -> int:
+        return len(self.shape) - 1
+
+    def to_units(self, cells: np.ndarray) -> np.ndarray:
+        return cells.transpose(self.order).reshape(self.extent[0], -1)
+
+    def to_cells(self, units: np.ndarray) -> np.ndarray:
+        length = self.shape[self.order[-1]]
+        cells = units[: self.extent[0], :length].reshape(*self._eroder.rows, length, *units.shape[2:])
+        return np.ascontiguousarray(np.moveaxis(cells, range(len(self.shape)), self.order))
+
+    def plan(self, boxes: np.ndarray) -> Any:
+        """From the core's boxes (cells, 2n, M). None if they have too many shapes."""
+        first, width = boxes[:, self.order], boxes[:, len(self.shape) :][:, self.order]
+        sizes = [self.shape[axis] + 1 for axis in self.order]
+        keys = np.ravel_multi_index(tuple(np.maximum(width, 1).transpose(1, 0, 2)), sizes)
+        distinct = np.unique(keys)
+        made = self._eroder.recipe(tuple(map(int, np.unravel_index(key, sizes))) for key in distinct)
+        if made is None:
+            return None
+        numbers = np.array(made[1], boxes.dtype)[np.searchsorted(distinct, keys)]
+        return made[0], np.concatenate([first, width, numbers[:, None]], axis=1)
+
+    def scratch(self) -> Any:
+        return jnp.zeros(self._eroder.scratch_shape, jnp.uint32)
+
+    def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
+        eroder = self._eroder
+        mask = mask[: self.extent[0]].reshape(*eroder.rows, -1)
+        losing = jnp.sum(lax.population_count(~mask), -1, dtype=jnp.uint32)
+        return counting.table_of_counts(losing, eroder.periodic), eroder(data.plan[0], mask, scratch)
+
+    def test(
+        self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
+    ) -> tuple[Any, Callable[[], Any]]:
+        n, eroder = len(self.shape), self._eroder
+        relative = [self.relative[axis] for axis in self.order[:-1]]
+        core = units // math.prod(size for size, moves in zip(eroder.rows, relative) if moves)
+        boxes = data.plan[1].at[core].get(mode="clip").astype(jnp.int32)
+        first, width = [boxes[:, i] for i in range(n - 1)], [boxes[:, n + i] for i in range(n - 1)]
+        enabled = width[0] > 0
+        for i, position in enumerate(jnp.unravel_index(units, eroder.rows)):
+            if relative[i]:
+                first[i] += position[:, None]
+                enabled &= (first[i] >= 0) & (first[i] + width[i] <= eroder.rows[i])
+        offset = boxes[:, n - 1, :, None]
+        word = (offset >> 5) + jnp.arange(eroder.words + 1, dtype=jnp.int32)
+        readable = enabled[..., None] & (word >= 0) & (word < eroder.words)
+        places = jnp.where(readable, eroder.start(boxes[:, -1], first)[..., None] + word, 0)
+        read = jnp.where(readable, counting.take(scratch.ravel(), places), 0)
+        return _shifted(read[..., :-1], read[..., 1:], offset & 31), lambda: hull(first, width, enabled)
