@@ -1,19 +1,71 @@
 """Controllers with a guarantee for nonlinear plants, by symbolic abstraction on JAX."""
 
+from jaxsym import plot
 from jaxsym._checks import TooLargeError
 from jaxsym.abstraction.bounds import GrowthBound, GuaranteeWarning, Lipschitz, PaperBound, Validated
 from jaxsym.abstraction.model import Model, abstract
 from jaxsym.abstraction.sublevel import Sublevel
+from jaxsym.control.audit import Audit, audit
 from jaxsym.control.controller import Controller, OutsideWinningSetError
 from jaxsym.control.problem import Problem
+from jaxsym.control.refinement import Refinement, refine
 from jaxsym.control.simulation import Trajectories, simulate
 from jaxsym.control.specs import Reach, ReachAndStay, Stay, Visit
 from jaxsym.control.synthesis import synthesize
 from jaxsym.dynamics.expression import UnsupportedOperationError
 from jaxsym.dynamics.system import System
+from jaxsym.formats import export, load
+from jaxsym.formats.limits import FormatError
 from jaxsym.geometry.axes import Axis, log_axis, log_inputs, uniform_axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.quantizer import LogQuantizer
 from jaxsym.geometry.sets import Box
+from jaxsym.tuning.ascent import tune
+from jaxsym.tuning.relaxation import soft_cells, soft_volume
+from jaxsym.tuning.sweep import Sweep, sweep
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Audit",
+    "Axis",
+    "Box",
+    "Controller",
+    "FormatError",
+    "Grid",
+    "GrowthBound",
+    "GuaranteeWarning",
+    "Lipschitz",
+    "LogQuantizer",
+    "Model",
+    "OutsideWinningSetError",
+    "PaperBound",
+    "Problem",
+    "Reach",
+    "ReachAndStay",
+    "Refinement",
+    "Stay",
+    "Sublevel",
+    "Sweep",
+    "System",
+    "TooLargeError",
+    "Trajectories",
+    "UnsupportedOperationError",
+    "Validated",
+    "Visit",
+    "abstract",
+    "audit",
+    "export",
+    "load",
+    "log_axis",
+    "log_inputs",
+    "plot",
+    "refine",
+    "simulate",
+    "soft_cells",
+    "soft_volume",
+    "sweep",
+    "synthesize",
+    "tune",
+    "uniform_axis",
+]

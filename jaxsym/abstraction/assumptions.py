@@ -51,7 +51,7 @@ def bound_shortfall(plant: Plant, grid: Grid, bound: Bound, count: int = 4096) -
         return None
     if isinstance(bound, GrowthBound):
         signed = np.eye(grid.ndim, dtype=bool) & (not plant.system.discrete)
-        needed, given = np.where(signed, slopes, np.abs(slopes)), bound.matrices(plant)[choices]
+        needed, given = np.where(signed, slopes, np.abs(slopes)), bound._matrices(plant)[choices]
     else:
         needed, given = np.abs(slopes).sum(axis=-1).max(axis=-1), np.full(count, bound.L)
     excess = needed - given - 1e-6 * np.abs(given) - 1e-12

@@ -138,16 +138,17 @@ class GrowthBound(Bound):
         self.matrix = matrix if callable(matrix) else _checks.floats("matrix", matrix)
         self.steps = _checks.count("steps", steps)
 
-    def matrices(self, plant: Plant) -> np.ndarray:
+    def _evaluate(self, inputs: np.ndarray) -> Any:
+        if not callable(self.matrix):
+            return np.broadcast_to(self.matrix, (len(inputs), *self.matrix.shape))
+        try:
+            return jax.vmap(lambda u: jnp.asarray(self.matrix(u)))(inputs)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # written with NumPy or a Python `if`
+            return _checks.floats("matrix", [self.matrix(u) for u in inputs])
+
+    def _matrices(self, plant: Plant) -> np.ndarray:
         """`M` for each input, with shape (M, n, n)."""
-        n, values = plant.axes, self.matrix
-        if callable(values):
-            try:
-                values = np.asarray(jax.vmap(lambda u: jnp.asarray(self.matrix(u)))(plant.inputs), np.float64)
-            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # written with NumPy or a Python `if`
-                values = _checks.floats("matrix", [self.matrix(u) for u in plant.inputs])
-        else:
-            values = np.broadcast_to(values, (len(plant.inputs), *values.shape))
+        n, values = plant.axes, np.asarray(self._evaluate(plant.inputs), np.float64)
         if values.shape[1:] != (n, n) and (n, values[0].size) != (1, 1):
             raise ValueError(
                 f"matrix must have shape ({n}, {n}) for this grid, but has shape {values.shape[1:]}."
@@ -166,7 +167,7 @@ class GrowthBound(Bound):
         # The disturbance is one more column, so that the radius after a period is `growth @ (r, 1)`.
         n = plant.axes
         growth = np.zeros((len(plant.inputs), n + 1, n + 1))
-        growth[:, :n, :n], growth[:, :n, n] = self.matrices(plant), plant.disturbance
+        growth[:, :n, :n], growth[:, :n, n] = self._matrices(plant), plant.disturbance
         if not plant.system.discrete:
             radii = np.array([*(axis.widths.max() / 2 for axis in grid.axes), 1.0])
             growth = self._integrate(growth, tau, radii)

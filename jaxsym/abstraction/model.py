@@ -127,6 +127,11 @@ class Model:
         return self._table.integrated_pairs
 
     @property
+    def explored(self) -> np.ndarray:
+        """The cells whose boxes are stored. Along an axis that the plant ignores, one box serves every cell."""
+        return np.broadcast_to(self._table.explored(), self._table.room)[tuple(map(slice, self.grid.shape))]
+
+    @property
     def stores_boxes(self) -> bool:
         """False if the boxes exceed the memory budget, and are recomputed whenever they are needed."""
         return self._table.stored

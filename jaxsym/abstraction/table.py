@@ -87,6 +87,9 @@ class Table:
         words = _bits.pack(padded(core, self.core_shape).ravel())
         return padded(words, self.shape[:1])
 
+    def explored(self) -> np.ndarray:
+        return _bits.unpack(self._explored)[: math.prod(self.core_shape)].reshape(self.core_shape)
+
     def explore(self, wanted: np.ndarray, progress: bool | None = None) -> None:
         """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
         if not self.stored:

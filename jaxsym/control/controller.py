@@ -34,9 +34,7 @@ class Controller:
     kind: str
     guarantee: str
     diagnosis: str | None  # why nothing wins, or nothing but the target
-    steps: (
-        np.ndarray
-    )  # grid.shape: the worst case to the (last) target; 0 for Stay, and -1 where a cell loses
+    _steps: np.ndarray  # (legs, *grid.shape)
     _allowed: (
         np.ndarray
     )  # (legs, *grid.shape, ceil(M / 8)): a bit for each input, and none where a cell loses
@@ -46,8 +44,13 @@ class Controller:
     _writer: ClassVar[Callable[["Controller", Any], None]]  # set by the package, since files are not our job
 
     def __post_init__(self) -> None:
-        for array in (self.inputs, self.steps, self._allowed, self._targets):
+        for array in (self.inputs, self._steps, self._allowed, self._targets):
             _checks.frozen(array)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """The worst case in periods to the (last) target: 0 for `Stay`, and -1 where a cell loses."""
+        return self._steps[0]
 
     @functools.cached_property
     def winning(self) -> np.ndarray:

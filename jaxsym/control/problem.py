@@ -73,16 +73,18 @@ class Problem:
 
     def replace(self, *, eta: Any = None, deadzone: Any = None, **changes: Any) -> "Problem":
         """A copy with other fields. `eta` and `deadzone` rebuild the logarithmic axes: one value, or one an axis."""
-        if eta is None and deadzone is None:
-            return dataclasses.replace(self, **changes)
-        axes = list(changes.get("grid", self.grid).axes)
-        if all(axis.quantizer is None for axis in axes):
-            raise ValueError(
-                "eta and deadzone apply to logarithmic axes, and this grid has none. Use log_axis."
-            )
-        values = {}
+        changed = dataclasses.replace(self, **changes)
+        return (
+            changed
+            if eta is None and deadzone is None
+            else dataclasses.replace(changed, grid=changed._regrid(eta, deadzone))
+        )
+
+    def _regrid(self, eta: Any, deadzone: Any) -> Grid:
+        axes, values = list(self.grid.axes), {}
         for name, value in (("eta", eta), ("deadzone", deadzone)):
             if value is not None:
+                self._check_logarithmic()
                 array = _checks.floats(name, value).ravel()
                 if array.size not in (1, len(axes)):
                     raise ValueError(
@@ -96,7 +98,19 @@ class Problem:
                     **{name: row[i] for name, row in values.items()},
                 }
                 axes[i] = log_axis(axis.lo, axis.hi, center=axis.center or 0.0, **settings)
-        return dataclasses.replace(self, **{**changes, "grid": Grid(axes)})
+        return Grid(axes)
+
+    def _check_logarithmic(self) -> None:
+        if all(axis.quantizer is None for axis in self.grid.axes):
+            raise ValueError(
+                "eta and deadzone need a logarithmic axis to vary, and this grid has none. Use log_axis."
+            )
+
+    def _check_any_grid(self) -> None:
+        if self.spec.has_masks or (isinstance(self.initial, Set) and self.initial.has_masks):
+            raise ValueError(
+                "A set given as an array fits one grid only. Use Box or Sublevel, so that the grid can vary."
+            )
 
     def initial_cells(self) -> np.ndarray | None:
         """The cells in which a start can be measured, or None if a start can be off the grid."""

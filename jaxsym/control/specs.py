@@ -16,6 +16,10 @@ class Spec:
     def goals(self) -> dict[str, Set]:
         raise NotImplementedError
 
+    @property
+    def has_masks(self) -> bool:
+        return any(region.has_masks for region in [*self.goals.values(), self.avoid] if region is not None)
+
     def check(self, grid: Grid) -> None:
         for name, region in {**self.goals, "The set to avoid": self.avoid}.items():
             try:

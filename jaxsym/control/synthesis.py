@@ -31,6 +31,10 @@ def synthesize(model: Model, spec: Spec, *, progress: bool | None = None) -> Con
     return solve(model, spec, progress).controller
 
 
+def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
+    return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)  # one large table is not worth copying
+
+
 def cell_sets(model: Model, spec: Spec) -> tuple[list[np.ndarray], np.ndarray]:
     """The cells that lie in each goal, and those that a run may pass through."""
     grid, error = model.grid, model.measurement_error
@@ -71,8 +75,8 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
         kind,
         wording.guarantee(model, spec, diagnosis),
         diagnosis,
-        legs[0].steps,
-        legs[0].allowed[None] if len(legs) == 1 else np.stack([leg.allowed for leg in legs]),
-        np.stack(goals),
+        _stacked([leg.steps for leg in legs]),
+        _stacked([leg.allowed for leg in legs]),
+        _stacked(goals),
     )
     return Solution(controller, explored, board.rounds, *board.last_game)

@@ -47,8 +47,7 @@ def _conditions(model: Model, spec: Spec) -> list[str]:
         sentences.append(
             f"This holds under every measurement error up to {_numbers(model.measurement_error)}."
         )
-        regions = [*spec.goals.values(), *filter(None, [spec.avoid])]
-        if any(isinstance(leaf, CellMask) for region in regions for leaf in region.leaves()):
+        if spec.has_masks:
             sentences.append("A set given as an array speaks of the measured state.")
     if any(model.grid.periodic):
         sentences.append("It is assumed that f repeats along each periodic axis.")

@@ -1,6 +1,7 @@
 """Named problems. Each is one file that defines `problem`, as a user's file does."""
 
 import importlib
+from typing import Any
 
 from jaxsym import Problem
 
@@ -21,4 +22,13 @@ def load(name: str) -> Problem:
     """The example problem of that name."""
     if name not in SUMMARIES:
         raise ValueError(f"There is no example named {name!r}. Choose from {', '.join(SUMMARIES)}.")
-    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}").problem
+    return _module(name).problem
+
+
+def extras(name: str) -> tuple[dict[str, float], dict[str, Any]]:
+    """The figures and pictures that an example adds to those of `jaxsym run`."""
+    return _module(name).extras() if name in SUMMARIES and hasattr(_module(name), "extras") else ({}, {})
+
+
+def _module(name: str) -> Any:
+    return importlib.import_module(f"{__name__}.{name.replace('-', '_')}")

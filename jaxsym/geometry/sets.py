@@ -33,7 +33,7 @@ class Set(abc.ABC):
 
     def overhangs(self, grid: Grid, margin: np.ndarray) -> bool:
         """Whether the set may come within `margin` of leaving the grid. A mask never does."""
-        if any(isinstance(leaf, CellMask) for leaf in self.leaves()):
+        if self.has_masks:
             return False
         for i, axis in enumerate(grid.axes):
             reach = 1e-9 * (axis.hi - axis.lo)  # a set that ends on the grid's face is on the grid
@@ -65,6 +65,10 @@ class Set(abc.ABC):
 
     def leaves(self) -> list["Set"]:
         return [self]
+
+    @property
+    def has_masks(self) -> bool:
+        return any(isinstance(leaf, CellMask) for leaf in self.leaves())
 
     def __and__(self, other: Any) -> "Set":
         return _Both(self, as_set(other))

@@ -1,0 +1,3 @@
+from jaxsym.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,234 @@
+"""The commands. Each returns its facts, for JSON, and its summary in words."""
+
+import textwrap
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import jaxsym as js
+from jaxsym import examples
+from jaxsym.cli.workspace import draw, load_problem, output_folder
+
+Result = tuple[dict[str, Any], str]
+_SAVED = "controller.jaxsym"
+_RUNS, _PERIODS = 5, 40
+
+
+def list_examples(args: Namespace) -> Result:
+    """List the examples."""
+    return dict(examples.SUMMARIES), "\n".join(
+        f"{name:18} {text}" for name, text in examples.SUMMARIES.items()
+    )
+
+
+def run(args: Namespace) -> Result:
+    """Solve a problem, save its controller, and draw it."""
+    problem = _varied(
+        args, memory=args.memory, devices=args.devices, bound=args.validated and js.Validated(args.validated)
+    )
+    folder, facts, lines = output_folder(args.out, args.source), {}, []
+    started = time.perf_counter()
+    if args.refine is None:
+        model = problem.abstract()
+        controller = js.synthesize(model, problem.spec)
+    else:
+        refined = js.refine(problem, args.refine)
+        problem, controller, model = refined.problem, refined.controller, refined.problem.abstract()
+        facts["refinement"] = {"certified": refined.certified, "cells": refined.cells}
+        lines.append(("refinement", refined.message))
+    seconds = time.perf_counter() - started
+    controller.save(folder / _SAVED)  # first, so that no later failure can lose it
+    if model.stores_boxes and args.refine is None:
+        counts = model.count_pairs(model.explored)
+        facts["pairs"] = counts._asdict()
+        lost = f"{counts.left_grid:,} leave the grid, {counts.not_finite:,} not finite or not enclosed"
+        lines.append(
+            ("pairs", f"{counts.enabled:,} enabled, with {counts.transitions:,} transitions; {lost}")
+        )
+    figures, pictures = examples.extras(args.source)
+    lines += [(name.removesuffix("_seconds"), f"{value:g} s") for name, value in figures.items()]
+    if args.audit:
+        report = js.audit(model, controller, problem.spec)
+        facts["audit"] = {"ok": report.ok, "samples": report.samples, "report": repr(report)}
+        lines.append(("audit", repr(report)))
+    return _solved(problem, controller, folder, seconds, {**facts, **figures}, lines, pictures)
+
+
+def tune(args: Namespace) -> Result:
+    """Find the eta and tau that certify most within a budget of cells."""
+    problem, folder, tried = _varied(args), output_folder(args.out, args.source), []
+    started = time.perf_counter()
+    controller = js.tune(problem, args.max_cells, callback=lambda candidate, _: tried.append(candidate))
+    seconds = time.perf_counter() - started
+    controller.save(folder / _SAVED)
+    eta = next(axis.quantizer.eta for axis in controller.grid.axes if axis.quantizer is not None)
+    lines = [("tuned", f"eta = {eta!r}, tau = {controller.tau!r}, after {len(tried)} exact solves")]
+    problem = problem.replace(grid=controller.grid, tau=controller.tau)
+    return _solved(problem, controller, folder, seconds, {"eta": eta, "exact_solves": len(tried)}, lines, {})
+
+
+def sweep(args: Namespace) -> Result:
+    """Solve at every combination of values. An interrupted sweep resumes."""
+    problem, folder = load_problem(args.source), output_folder(args.out, args.source)
+    started = time.perf_counter()
+    result = js.sweep(
+        problem,
+        args.eta,
+        args.tau,
+        args.deadzone,
+        max_cells=args.max_cells,
+        checkpoint=folder / "sweep.jsonl",
+    )
+    seconds = time.perf_counter() - started
+    result.to_csv(folder / "sweep.csv")
+    pictures = {
+        "sweep_map": lambda ax: js.plot.sweep_map(result, ax),
+        "pareto_front": lambda ax: js.plot.pareto_front(result, ax),
+    }
+    files = [folder / "sweep.csv", *draw(folder, pictures)]
+    facts = {
+        "points": result.points(),
+        "pareto_front": result.pareto_front(),
+        "seconds": seconds,
+        "files": list(map(str, files)),
+    }
+    failures = [("failed", str(reason)) for reason in np.unique(result.error) if reason][:3]
+    return facts, _table([("result", repr(result)), *failures, ("time", f"{seconds:.2f} s"), _wrote(files)])
+
+
+def show(args: Namespace) -> Result:
+    """Summarise and draw a saved controller."""
+    controller = js.load(args.source)
+    files = draw(output_folder(args.out, args.source), _pictures(controller))
+    facts, lines = _describe(controller)
+    return {**facts, "files": list(map(str, files))}, _table(
+        [*lines, ("guarantee", controller.guarantee), _wrote(files)]
+    )
+
+
+def export(args: Namespace) -> Result:
+    """Write a saved controller as C source, or for SCOTS."""
+    target = args.out or Path(args.source).with_suffix(f".{args.format}")
+    if target.is_dir():
+        target /= f"{Path(args.source).stem}.{args.format}"
+    if target.resolve() == Path(args.source).resolve():
+        raise ValueError(f"The export would overwrite {args.source} itself. Choose another file with --out.")
+    js.export(js.load(args.source), target, args.format, name=args.name)
+    return {"files": [str(target)]}, _table([_wrote([target])])
+
+
+def _varied(args: Namespace, **options: Any) -> js.Problem:
+    changes = {name: value for name, value in {"tau": args.tau, **options}.items() if value is not None}
+    return load_problem(args.source).replace(eta=args.eta, deadzone=args.deadzone, **changes)
+
+
+def _describe(controller: js.Controller) -> tuple[dict[str, Any], list[tuple[str, str]]]:
+    grid, won, worst = controller.grid, int(np.count_nonzero(controller.winning)), int(controller.steps.max())
+    facts = {
+        "kind": controller.kind,
+        "shape": list(grid.shape),
+        "cells": grid.size,
+        "inputs": len(controller.inputs),
+        "tau": controller.tau,
+        "winning_cells": won,
+        "volume": controller.volume,
+        "share": controller.volume / grid.volume(),
+        "max_steps": worst if won else None,
+        "guarantee": controller.guarantee,
+        "diagnosis": controller.diagnosis,
+    }
+    period = "" if controller.tau is None else f", tau = {controller.tau:g}"
+    lines = [
+        (
+            "grid",
+            f"{' x '.join(map(str, grid.shape))} = {grid.size:,} cells, {facts['inputs']} inputs{period}",
+        ),
+        (
+            "winning",
+            f"{won:,} cells, {facts['share']:.1%} of the domain" + f", within {worst} periods" * (worst > 0),
+        ),
+    ]
+    return facts, lines
+
+
+def _solved(
+    problem: js.Problem,
+    controller: js.Controller,
+    folder: Path,
+    seconds: float,
+    more: Any,
+    more_lines: Any,
+    pictures: Any,
+) -> Result:
+    facts, lines = _describe(controller)
+    if problem.initial is not None:
+        steps = problem.worst_steps(controller)
+        facts["initial_wins"] = steps is not None
+        facts["certified_seconds"] = worst = round(steps * problem.tau, 9) if steps else None
+        lines.append(
+            (
+                "initial",
+                "does not win"
+                if steps is None
+                else f"wins, certified within {worst:g} s"
+                if worst
+                else "wins",
+            )
+        )
+    files = [folder / _SAVED, *draw(folder, {**_pictures(controller, problem), **pictures})]
+    lines += [
+        *more_lines,
+        ("guarantee", controller.guarantee),
+        ("time", f"{seconds:.2f} s, with compilation"),
+        _wrote(files),
+    ]
+    return {**facts, **more, "seconds": seconds, "files": list(map(str, files))}, _table(lines)
+
+
+def _pictures(controller: js.Controller, problem: js.Problem | None = None) -> dict[str, Any]:
+    labels, avoid = (None, None) if problem is None else (problem.labels, problem.spec.avoid)
+    runs = _simulate(problem, controller) if problem is not None and controller.winning.any() else None
+    pictures = {
+        "grid": lambda ax: js.plot.grid(controller.grid, None, ax, labels=labels),
+        "winning_set": lambda ax: js.plot.winning_set(controller, runs, ax, avoid=avoid, labels=labels),
+    }
+    if controller.steps.max() > 0:
+        pictures["time_to_target"] = lambda ax: js.plot.time_to_target(controller, ax, labels=labels)
+    if runs is not None:
+        pictures["trajectories"] = lambda ax: js.plot.trajectories(runs, ax, labels=labels)
+        pictures["inputs"] = lambda ax: js.plot.inputs(runs, ax)
+    return pictures
+
+
+def _simulate(problem: js.Problem, controller: js.Controller) -> js.Trajectories:
+    """Runs from the initial states if they win, and otherwise from a few winning cells, the larger the likelier."""
+    starts = problem.initial
+    if not isinstance(starts, np.ndarray) or not controller.contains(starts).all():
+        rng, numbers = np.random.default_rng(0), np.flatnonzero(controller.winning)
+        numbers = rng.choice(numbers, min(len(numbers), 2000), replace=False)
+        lo, hi = problem.grid.bounds(np.stack(np.unravel_index(numbers, problem.grid.shape), axis=-1))
+        starts = ((lo + hi) / 2)[np.argsort(rng.exponential(size=len(lo)) / (hi - lo).prod(axis=1))]
+    starts = starts[:_RUNS]
+    worst = int(controller.steps[tuple(problem.grid.locate(starts).T)].max())
+    periods = worst + (
+        _PERIODS
+        if controller.kind in ("stay", "reach_and_stay")
+        else worst * (controller.kind == "visit_for_ever")
+    )
+    return js.simulate(
+        problem.system, controller, starts, max(periods, 1), measurement_error=problem.measurement_error
+    )
+
+
+def _wrote(files: list[Path]) -> tuple[str, str]:
+    return "wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}"
+
+
+def _table(lines: list[tuple[str, str]]) -> str:
+    wrap = textwrap.TextWrapper(
+        100, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False
+    )
+    return "\n".join(wrap.fill(f"{name:11} {text}") for name, text in lines)

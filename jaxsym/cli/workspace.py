@@ -1,0 +1,72 @@
+"""What a command reads and writes: the problem file, the output folder and the compilation cache."""
+
+import contextlib
+import os
+import runpy
+import sys
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxsym as js
+from jaxsym import examples
+
+
+def load_problem(source: str) -> js.Problem:
+    _use_compilation_cache()
+    if source in examples.SUMMARIES:
+        return examples.load(source)
+    path = Path(source)
+    if not path.is_file():
+        raise ValueError(
+            f"{source} is neither a file nor an example. The examples are {', '.join(examples.SUMMARIES)}."
+        )
+    if path.suffix != ".py":
+        raise ValueError(f"{source} is not a Python file. To look at a saved controller, use `jaxsym show`.")
+    sys.path.insert(0, str(path.resolve().parent))  # as `python FILE` would, for the file's own imports
+    problem = runpy.run_path(str(path), run_name="problem_file").get("problem")
+    if not isinstance(problem, js.Problem):
+        raise ValueError(f"{source} must define `problem = jaxsym.Problem(system, grid, inputs, tau, spec)`.")
+    return problem
+
+
+def _use_compilation_cache() -> None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        with contextlib.suppress(OSError, RuntimeError):  # with no writable home, do without
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsym"
+            _check_writable(folder)
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _check_writable(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=folder).close()
+
+
+def output_folder(out: Path | None, source: str) -> Path:
+    """The folder, made and tried before any work."""
+    folder = Path("jaxsym-out", Path(source).stem) if out is None else out
+    try:
+        _check_writable(folder)
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to --out {folder}: {error.strerror}. Choose a writable folder."
+        ) from None
+    return folder
+
+
+def draw(folder: Path, pictures: Mapping[str, Callable[[Any], Any]]) -> list[Path]:
+    from matplotlib.figure import Figure  # not pyplot, which would look for a screen
+
+    paths = []
+    for name, picture in pictures.items():
+        figure = Figure(figsize=(7, 5.6))
+        figure.subplots_adjust(left=0.13, right=0.96, top=0.9, bottom=0.17)
+        picture(figure.add_subplot())
+        paths.append(folder / f"{name}.png")
+        figure.savefig(paths[-1], dpi=130, pil_kwargs={"compress_level": 3})
+    return paths

@@ -1,0 +1,30 @@
+"""A pole is kept up on a cart whose acceleration is the input: four logarithmic axes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsym as js
+
+
+def cart_pole(x: jax.Array, u: jax.Array) -> jax.Array:
+    _, velocity, angle, rate = x
+    return jnp.array([velocity, u[0], rate, 9.81 * jnp.sin(angle) - u[0] * jnp.cos(angle) - 0.1 * rate])
+
+
+LIMITS = np.array([2.0, 2.0, 0.3, 1.0])
+
+
+def growth(u: jax.Array) -> jax.Array:
+    return jnp.array([[0, 1, 0, 0], [0, 0, 0, 0], [0, 0, 0, 1], [0, 0, jnp.hypot(9.81, u[0]), -0.1]])
+
+
+problem = js.Problem(
+    js.System(cart_pole),
+    js.Grid(js.log_axis(-limit, limit, eta=0.08, deadzone=0.05 * limit) for limit in LIMITS),
+    inputs=np.linspace(-5, 5, 11),
+    tau=0.25,
+    spec=js.Stay(js.Box(-LIMITS, LIMITS)),
+    bound=js.GrowthBound(growth),
+    labels=["position (m)", "velocity (m/s)", "angle (rad)", "angular velocity (rad/s)"],
+)

@@ -1,0 +1,1 @@
+"""Sweeps and gradients over eta and tau."""

@@ -1,0 +1,226 @@
+"""Differentiable estimates of the certified volume and the cell count. They are never certificates.
+
+The exact volume is a step function with ripples, and soft membership on the moving cells measures only the
+ripples. So the mesh here stays put, and only the cells' size varies: a smooth function of place and `eta`.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxsym import _checks
+from jaxsym._runtime import is_traced
+from jaxsym.abstraction.bounds import GrowthBound, Lipschitz, PaperBound
+from jaxsym.control.problem import Problem
+from jaxsym.control.specs import ReachAndStay, Stay, Visit
+from jaxsym.dynamics.integrator import advance
+from jaxsym.dynamics.system import make_jaxpr
+from jaxsym.geometry.axes import Axis
+from jaxsym.geometry.sets import Set
+
+_MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
+_RK4_STEPS = 8
+# A box meets cells that stick out of it. This share of their half-width fits the exact volumes best.
+_OVERHANG = 0.5
+
+
+def _etas(problem: Problem, eta: Any) -> Any:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a Problem, but got {problem!r:.80}.")
+    problem._check_logarithmic()
+    n = problem.grid.ndim
+    if not is_traced(eta):
+        for value in _checks.floats("eta", eta).flat:
+            _checks.density("eta", value)
+    etas = jnp.ravel(jnp.asarray(eta, float))
+    if etas.size not in (1, n):
+        raise ValueError(f"eta has {etas.size} entries for {n} axes. Give one, or one an axis.")
+    return jnp.broadcast_to(etas, n)
+
+
+def soft_cells(problem: Problem, eta: Any) -> jax.Array:
+    """A smooth estimate of the number of cells at `eta`: one value, or one an axis."""
+    total = jnp.ones(())
+    for axis, density in zip(problem.grid.axes, _etas(problem, eta)):
+        if axis.quantizer is None:
+            total *= axis.cells
+            continue
+        ends = (np.array([axis.lo, axis.hi]) - axis.center) / axis.quantizer.deadzone
+        rungs = np.ptp(np.sign(ends) * np.log(np.maximum(np.abs(ends), 1)))
+        # The dead zone is a cell, and an end cuts half a cell on average.
+        total *= (
+            rungs / (2 * jnp.arctanh(density)) + (ends[0] < 1 and ends[1] > -1) + (np.abs(ends) > 1).sum() / 2
+        )
+    return total
+
+
+class _MeshAxis:
+    """Points that crowd about the centre of a logarithmic axis, whatever its `eta`."""
+
+    def __init__(self, axis: Axis, points: int) -> None:
+        self.axis, self.points = axis, points
+        self._knee = None if axis.quantizer is None else 2 * axis.quantizer.deadzone
+        self._first, self._last = self._warp(np, np.array([axis.lo, axis.hi]))
+        steps = np.linspace(self._first, self._last, points)
+        self.nodes = steps if self._knee is None else axis.center + self._knee * np.sinh(steps)
+        self.weights = np.diff([axis.lo, *(self.nodes[1:] + self.nodes[:-1]) / 2, axis.hi])
+
+    def _warp(self, xp: Any, x: Any) -> Any:
+        return x if self._knee is None else xp.arcsinh((x - self.axis.center) / self._knee)
+
+    def position(self, x: Any) -> Any:
+        """The fractional number of the node at `x`."""
+        axis = self.axis
+        x = axis.lo + (x - axis.lo) % (axis.hi - axis.lo) if axis.periodic else x
+        return jnp.clip((self._warp(jnp, x) - self._first) / (self._last - self._first), 0, 1) * (
+            self.points - 1
+        )
+
+    def half_width(self, x: Any, eta: Any) -> Any:
+        axis = self.axis
+        if axis.quantizer is None:
+            return jnp.interp(x, axis.midpoints, axis.widths / 2)
+        deadzone, offset = axis.quantizer.deadzone, x - axis.center
+        return (
+            eta * jnp.sqrt(offset**2 + deadzone**2)
+            + (1 - eta) * deadzone / (1 + (offset / deadzone) ** 2) ** 2
+        )
+
+
+def soft_volume(
+    problem: Problem,
+    eta: Any,
+    tau: Any,
+    *,
+    mesh: int | None = None,
+    rounds: int = 48,
+    sharpness: float = 10.0,
+) -> jax.Array:
+    """An estimate of the volume that `problem` wins at `eta` (one value, or one an axis) and `tau`.
+
+    It works under `grad`, `jit` and `vmap`, and gradients also reach parameters that `f` closes over.
+    `mesh` is the points an axis, and `rounds` how many periods the estimate looks ahead.
+    """
+    etas, spec, grid = _etas(problem, eta), problem.spec, problem.grid
+    if isinstance(spec, Visit):
+        raise ValueError(
+            "soft_volume covers Stay, Reach and ReachAndStay. For Visit, use sweep, or tune one leg as Reach."
+        )
+    problem._check_any_grid()
+    if not is_traced(tau):
+        _checks.positive("tau", tau)
+    rounds, sharpness = _checks.count("rounds", rounds), _checks.positive("sharpness", sharpness)
+    points = _MESH_POINTS.get(grid.ndim, 5) if mesh is None else _checks.count("mesh", mesh, least=3)
+    axes = [_MeshAxis(axis, points) for axis in grid.axes]
+    nodes = np.stack(np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"), axis=-1).reshape(
+        -1, grid.ndim
+    )
+    error = _checks.per_axis("measurement_error", problem.measurement_error, grid.ndim)
+    side = grid.hi - grid.lo
+
+    def half_widths(x: Any) -> Any:
+        return jnp.stack([axis.half_width(x[..., i], etas[i]) for i, axis in enumerate(axes)], axis=-1)
+
+    radius = half_widths(jnp.asarray(nodes)) + error
+    end, spread = _successor_boxes(problem, nodes, radius, jnp.asarray(tau, float))
+    spread += error + _OVERHANG * half_widths(jnp.clip(end, grid.lo, grid.hi))
+    signs = np.array(list(itertools.product((-1, 1), repeat=grid.ndim)))
+    corners = end[:, :, None] + signs * spread[:, :, None]  # (nodes, inputs, corners, n)
+    room = jnp.where(
+        np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side
+    ).min(axis=-1)
+    places = jnp.stack([axis.position(corners[..., i]) for i, axis in enumerate(axes)], axis=-1)
+    onward = functools.partial(_best_worst_case, places, _squash(4 * room), points)
+
+    def margin(region: Set) -> Any:
+        """Between -1 and 1: how deep each node's cell is in `region`, relative to the region's own size."""
+        size = jnp.maximum(
+            jnp.max(region.depth(grid, jnp.asarray(nodes), 0.0)),
+            jnp.min(np.diff(axes[0].nodes)) / side[0] / 4,
+        )
+        return _squash(2 * region.depth(grid, jnp.asarray(nodes), radius) / jnp.minimum(size, 0.5))
+
+    free = jnp.ones(len(nodes)) if spec.avoid is None else margin(~spec.avoid)
+    goal = jnp.minimum(margin(*spec.goals.values()), free)
+    if isinstance(spec, Stay | ReachAndStay):
+        safe = goal
+        goal = _iterate(lambda value: jnp.minimum(safe, onward(value)), goal, rounds)
+    if not isinstance(spec, Stay):
+        target = goal
+        goal = _iterate(lambda value: jnp.maximum(target, jnp.minimum(free, onward(value))), goal, rounds)
+    weights = functools.reduce(np.multiply.outer, [axis.weights for axis in axes]).ravel()
+    return jnp.sum(weights * jax.nn.sigmoid(sharpness * goal))
+
+
+def _squash(x: Any) -> Any:
+    return x / jnp.sqrt(1 + x * x)
+
+
+def _iterate(update: Callable[[Any], Any], value: Any, rounds: int) -> Any:
+    return lax.scan(lambda old, _: (update(old), None), value, length=rounds)[0]
+
+
+def _interpolate(value: Any, places: Any, points: int) -> Any:
+    below = jnp.clip(jnp.floor(places), 0, points - 2)
+    share, strides = places - below, points ** np.arange(places.shape[-1])[::-1]
+    first = sum(below[..., i].astype(jnp.int32) * int(stride) for i, stride in enumerate(strides))
+
+    def along(i: int, offset: int) -> Any:
+        if i == len(strides):
+            return value.at[first + offset].get(mode="promise_in_bounds")
+        low = along(i + 1, offset)
+        return low + share[..., i] * (along(i + 1, offset + int(strides[i])) - low)
+
+    return along(0, 0)
+
+
+def _best_worst_case(places: Any, room: Any, points: int, value: Any) -> Any:
+    """The maximum over inputs of the minimum over corners. Only the corner that decides is differentiated."""
+
+    def worth(value: Any, places: Any, room: Any) -> Any:
+        return jnp.minimum(_interpolate(value, places, points), room)
+
+    table, rows = worth(*lax.stop_gradient((value, places, room))), jnp.arange(len(value))
+    choice = table.min(axis=2).argmax(axis=1)
+    corner = table[rows, choice].argmin(axis=1)
+    return worth(value, places[rows, choice, corner], room[rows, choice, corner])
+
+
+def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any) -> tuple[Any, Any]:
+    """Centres and radii (nodes, inputs, n) after one period, as the problem's bound would roughly have them."""
+    system, bound, grid, n = problem.system, problem.bound, problem.grid, problem.grid.ndim
+    if not is_traced(tau):
+        make_jaxpr("f", system, n, problem.inputs.shape[1])
+    push = _checks.per_axis("disturbance", system.disturbance, n)
+    signed = np.eye(n, dtype=bool) & (not system.discrete)
+    matrices = None
+    if isinstance(bound, GrowthBound):
+        matrices = jnp.reshape(bound._evaluate(problem.inputs), (-1, n, n))
+    elif isinstance(bound, Lipschitz | PaperBound):
+        matrices = np.broadcast_to(bound.L * np.eye(n), (len(problem.inputs), n, n))
+        radius = jnp.broadcast_to(radius.max(axis=-1, keepdims=True), radius.shape)
+    far = 4 * (grid.hi - grid.lo)
+    lo, hi = (
+        np.where(grid.periodic, sign * np.inf, end + sign * far)
+        for sign, end in ((-1, grid.lo), (1, grid.hi))
+    )
+
+    def one(x: Any, r: Any, u: Any, matrix: Any) -> Any:
+        def rate(state: Any) -> Any:
+            here = jnp.clip(state[0], lo, hi)  # a run that escapes must not overflow
+            slopes = jax.jacfwd(system)(here, u) if matrix is None else matrix
+            growth = jnp.sum(jnp.where(signed, slopes, jnp.abs(slopes)) * jnp.minimum(state[1], far), axis=1)
+            return system(here, u), growth + push
+
+        return advance(rate, (x, r), tau, _RK4_STEPS, system.discrete)
+
+    every = jax.vmap(jax.vmap(one, (None, None, 0, 0)), (0, 0, None, None))
+    end, spread = every(jnp.asarray(nodes), radius, jnp.asarray(problem.inputs), matrices)
+    lost = ~jnp.isfinite(end + spread).all(axis=-1, keepdims=True)
+    return jnp.where(lost, grid.hi + far, end), jnp.where(lost, far, jnp.abs(spread))
