@@ -42,7 +42,14 @@ def _axes(ax: Any) -> Any:
 
 
 def _legend(ax: Any) -> None:
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.13), ncols=5, frameon=False, fontsize="small")
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.13),
+        ncols=6,
+        columnspacing=1,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def _swatch(ax: Any, label: str, colour: str) -> None:
@@ -78,14 +85,16 @@ class _Plane:
         if axis.center is None or axis.widths.max() < 8 * axis.widths.min():
             return False
         center, reach = axis.center, max(axis.hi - axis.center, axis.center - axis.lo)
-        knee = max(float(np.abs(axis.edges - center).min()), axis.widths.min()) / 2
+        knee = max(float(np.abs(axis.edges - center).min()), axis.widths.min()) * 1.5
         functions = (lambda x: np.arcsinh((x - center) / knee), lambda s: center + knee * np.sinh(s))
         getattr(self.ax, f"set_{letter}scale")("function", functions=functions)
-        powers = np.arange(np.floor(np.log10(reach) + 1e-9), np.log10(2 * knee) - 1e-9, -1)
+        powers = np.arange(np.floor(np.log10(reach) + 1e-9), np.log10(knee / 2), -1)
         sizes = np.outer(
             10.0 ** powers[:: 1 + len(powers) // 4], [1, 0.3] if len(powers) < 3 else [1]
         ).ravel()
-        sizes = sizes[sizes >= 2 * knee]
+        sizes = sizes[
+            np.arcsinh(sizes / knee) > 0.22 * np.arcsinh(reach / knee)
+        ]  # clear of the centre's label
         ticks = [tick for tick in center + np.array([*-sizes, 0, *sizes]) if axis.lo <= tick <= axis.hi]
         getattr(self.ax, f"set_{letter}ticks")(ticks, [f"{tick:g}" for tick in ticks])
         return True

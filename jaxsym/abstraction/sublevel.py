@@ -38,13 +38,10 @@ class Sublevel(Set):
         return values.astype(x.dtype)
 
     def _enclosure(self, axes: int) -> Enclosure:
-        graph = Graph()
-        jaxpr, state = make_jaxpr("g", self._values, axes), np.array([graph.state(i) for i in range(axes)])
+        tracer = Tracer(Graph(), 1, "Rewrite that line, or give the set as a boolean array.")
         with float64():
-            (values,) = Tracer(graph, 1, "Rewrite that line, or give the set as a boolean array.").run(
-                jaxpr, [state]
-            )
-        return Enclosure.of(graph, values.tolist(), axes, flow=False)
+            values = tracer.trace(make_jaxpr("g", self._values, axes), axes)
+        return Enclosure.of(tracer.graph, values, axes, flow=False)
 
     def check(self, grid: Grid) -> None:
         self._enclosure(grid.ndim)

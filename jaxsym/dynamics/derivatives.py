@@ -32,6 +32,11 @@ def jacobian(graph: Graph, roots: Sequence[int], axes: int) -> list[list[int]]:
     return [list(row) for row in zip(*(derivative(graph, roots, unit) for unit in units))]
 
 
+def _times(g: Graph, a: int, b: int) -> int:
+    """A term with a rate of zero is no term. Where the other factor is undefined, the value itself says so."""
+    return g.zero if g.zero in (a, b) else g("mul", a, b)
+
+
 def _chain(g: Graph, name: int, rates: list[int]) -> int:
     op, args, _ = g.nodes[name]
     a, b, da, db = args[0], args[-1], rates[0], rates[-1]
@@ -45,9 +50,9 @@ def _chain(g: Graph, name: int, rates: list[int]) -> int:
         case "add" | "sub" | "neg":
             return g(op, *rates)
         case "mul":
-            return g("add", g("mul", da, b), g("mul", a, db))
+            return g("add", _times(g, da, b), _times(g, a, db))
         case "div":
-            return g("div", g("sub", da, g("mul", name, db)), b)
+            return g("div", g("sub", da, _times(g, name, db)), b)
         case "where":
             return g("add", g("where", a, *rates[1:]), g.zero if da == g.zero else g("guard", a))
         case "join":
@@ -58,12 +63,12 @@ def _chain(g: Graph, name: int, rates: list[int]) -> int:
             return g("where", g("lt", a, b), da, db)
         case "atan2":
             on_cut = g("and", g("le", b, g.zero), g("eq", a, g.zero))
-            turn = g("sub", g("mul", b, da), g("mul", a, db))
+            turn = g("sub", _times(g, b, da), _times(g, a, db))
             return g("add", g("div", turn, g("add", g("square", a), g("square", b))), g("guard", on_cut))
         case "pow":
-            by_base = g("mul", g("mul", b, g("pow", a, g("sub", b, g.one))), da)
-            return g("add", by_base, g("mul", g("mul", name, g("log", a)), db))
-    return g("mul", _slope(g, name), da)
+            by_base = _times(g, _times(g, b, g("pow", a, g("sub", b, g.one))), da)
+            return g("add", by_base, _times(g, _times(g, name, g("log", a)), db))
+    return _times(g, _slope(g, name), da)
 
 
 def _slope(g: Graph, name: int) -> int:

@@ -24,6 +24,7 @@ _EXACT = {
     "le": operator.le,
     "not": operator.not_,
 }
+_PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "tan", "asin", "acos", "acosh", "atanh", "unsupported")
 _NEVER_NEGATIVE = ("square", "abs", "sqrt", "exp", "logistic", "softplus", "cosh")
 
 
@@ -61,6 +62,7 @@ class Graph:
         self.table: list[np.ndarray] = []
         self._known: dict[Node, int] = {}
         self._never_negative: list[bool] = []
+        self._may_be_undefined: list[bool] = []
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
 
     def _add(self, node: Node, axes: int = 0) -> int:
@@ -70,6 +72,9 @@ class Graph:
             for arg in node.args:
                 axes |= self.axes[arg]
             self.axes.append(axes)
+            leaf = self.table[node.detail] if node.op == "table" else self.value(len(self.nodes) - 1) or 0
+            inherited = any(self._may_be_undefined[arg] for arg in node.args)
+            self._may_be_undefined.append(node.op in _PARTIAL or inherited or not np.isfinite(leaf).all())
             signs = [self._never_negative[arg] for arg in node.args]
             self._never_negative.append(
                 node.op in _NEVER_NEGATIVE
@@ -120,8 +125,10 @@ class Graph:
             if values[0] is not None or args[1] == last:
                 return args[1] if values[0] else last
         elif op == "mul":
-            if first in (self.zero, self.one):  # the two smallest names, so sorting puts them first
-                return self.zero if first == self.zero else last
+            if first == self.one:  # zero and one have the smallest names, so sorting puts them first
+                return last
+            if first == self.zero and not self._may_be_undefined[last]:
+                return first
             if first == last:
                 return self("square", first)
         elif op in ("add", "sub") and self.zero in args:

@@ -77,9 +77,6 @@ def apply(g: Graph, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
 
 
 def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.dtype) -> Callable[..., int]:
-    def quotient(a: int, b: int) -> int:
-        return g("trunc", g("div", a, b))
-
     def power(a: int, b: int) -> int:
         exponent = g.value(b)
         whole = exponent is not None and abs(exponent) <= 1000 and exponent == int(exponent)
@@ -90,6 +87,8 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
 
     if result.kind in "iu" and (result.kind == "u" or result.itemsize < 4):
         raise Refused(f"{result} arithmetic, which can wrap around (`{name}`)")
+    if result.kind == "i" and name in ("add", "sub", "mul", "div", "rem"):
+        return functools.partial(_integer, g, name)
     if name in _SAME:
         return functools.partial(g, name)
     if name == "convert_element_type":
@@ -103,8 +102,8 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
         return functools.partial(g, name)
     rules: dict[str, Callable[..., int]] = {
         "add_any": functools.partial(g, "add"),
-        "div": quotient if result.kind == "i" else functools.partial(g, "div"),
-        "rem": lambda a, b: g("sub", a, g("mul", b, quotient(a, b))),
+        "div": functools.partial(g, "div"),
+        "rem": lambda a, b: g("sub", a, g("mul", b, g("trunc", g("div", a, b)))),
         "pow": power,
         "integer_pow": lambda a: g.power(a, params["y"]),
         "rsqrt": lambda a: g("div", g.one, g("sqrt", a)),
@@ -122,6 +121,15 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
     if name not in rules:
         raise Refused(f"the operation `{name}`")
     return rules[name]
+
+
+def _integer(g: Graph, name: str, a: int, b: int) -> int:
+    """Integer arithmetic, written so that outward rounding cannot blur an exact result."""
+    if name == "div":
+        return g("trunc", g("div", g("add", a, g("mul", g.constant(0.5), g("sign", a))), b))
+    if name == "rem":
+        return g("rint", g("sub", a, g("mul", b, _integer(g, "div", a, b))))
+    return g("rint", g(name, a, b))
 
 
 def select(g: Graph, which: np.ndarray, cases: Sequence[np.ndarray], boolean: bool) -> np.ndarray:
@@ -190,4 +198,16 @@ def composite(g: Graph, name: str, args: list[np.ndarray]) -> np.ndarray | None:
     """Library functions whose own jaxprs have kinks, jumps or searches that the function has not."""
     if name.startswith("_logaddexp ") and "jax" in name and len(args) == 2:
         return each(lambda a, b: g("add", b, g("softplus", g("sub", a, b))), *args)
+    if name == "_interp" and len(args) == 3 and args[1].ndim == 1 and args[1].shape == args[2].shape:
+        knots: list[Any] = [g.value(node) for node in args[1]]
+        if None not in knots and (np.diff(knots) > 1e-6).all():  # JAX treats closer knots as one
+            return each(functools.partial(_ramps, g, args[1], args[2]), args[0])
     return None
+
+
+def _ramps(g: Graph, knots: np.ndarray, heights: np.ndarray, x: int) -> int:
+    terms = [heights[0]]
+    for left, right, low, high in zip(knots, knots[1:], heights, heights[1:]):
+        slope = g("div", g("sub", high, low), g("sub", right, left))
+        terms.append(g("mul", slope, g("sub", g("min", g("max", x, left), right), left)))
+    return g.reduce("add", terms)

@@ -134,13 +134,11 @@ class Plant:
         self.system, self.axes, self.inputs = system, axes, inputs
         self.disturbance = _checks.per_axis("disturbance", system.disturbance, axes)
         self.jaxpr = make_jaxpr("f", system, axes, inputs.shape[1])
-        _check_indices(self.jaxpr.jaxpr)
         self.graph = Graph()
         advice = "Rewrite that line, or pass bound=GrowthBound(...), which works with any JAX function."
         tracer = Tracer(self.graph, len(inputs), advice)
-        state = np.array([self.graph.state(axis) for axis in range(axes)])
         with float64():
-            self.rates: list[int] = tracer.run(self.jaxpr, [state, tracer.tabulate(inputs)])[0].tolist()
+            self.rates: list[int] = tracer.trace(self.jaxpr, axes, inputs)
         self.table = np.array(self.graph.table)  # (rows, M): the terms that depend on the input alone
 
     def function(self, x: jax.Array, u: jax.Array) -> jax.Array:
@@ -162,16 +160,3 @@ class Plant:
         """Whether the motion is the same wherever along `axis` it starts."""
         used = any(self.graph.axes[rate] >> axis & 1 for rate in self.rates)
         return not (used or self.system.discrete or self.jaxpr.effects)
-
-
-def _check_indices(jaxpr: Any) -> None:
-    """JAX clamps an index that is out of range, so a plant on too few axes would run in silence."""
-    for eqn in jaxpr.eqns:
-        for name, vector, fix in zip("xu", jaxpr.invars, ("the grid another axis", "inputs another column")):
-            if eqn.primitive.name == "dynamic_slice" and eqn.invars[0] is vector:
-                index = getattr(eqn.invars[1], "val", 0)
-                if index >= vector.aval.size:
-                    raise ValueError(
-                        f"f reads {name}[{int(index)}], but {name} has shape {vector.aval.shape}. "
-                        f"Fix the index, or give {fix}."
-                    )

@@ -44,6 +44,14 @@ class Tracer:
         self._inputs = inputs
         self._advice = advice
         self._line = ""
+        self._arguments: dict[str, np.ndarray] = {}
+
+    def trace(self, jaxpr: Any, axes: int, inputs: np.ndarray | None = None) -> list[int]:
+        """The expressions for a function of the state, and of the input if there are `inputs`."""
+        self._arguments = {"x": np.array([self.graph.state(axis) for axis in range(axes)])}
+        if inputs is not None:
+            self._arguments["u"] = self.tabulate(inputs)
+        return self.run(jaxpr, list(self._arguments.values()))[0].tolist()
 
     def constants(self, values: Any) -> np.ndarray:
         return primitives.each(self.graph.constant, np.asarray(values, np.float64))
@@ -155,6 +163,9 @@ class Tracer:
         if not all(self._is_known(index) for index in indices):
             raise primitives.Refused(f"an index that depends on the state (`{name}`)")
 
+        if name == "dynamic_slice":
+            self._check_index(args[0], graph.value(indices[0].item()))
+
         def moved(data: dict[int, np.ndarray], **changes: Any) -> np.ndarray:
             values = [
                 self._values(arg, atom.aval.dtype) if i in positions else data.get(i, arg)[None].astype(float)
@@ -170,6 +181,15 @@ class Tracer:
         else:
             names = moved({})
         return [self._by_input(names.astype(int), self._varies(indices))]
+
+    def _check_index(self, array: np.ndarray, index: float | None) -> None:
+        """JAX clamps an index that is out of range, so a plant on too few axes would run in silence."""
+        for name, vector in self._arguments.items():
+            if array is vector and index is not None and not 0 <= index < len(vector):
+                raise ValueError(
+                    f"{self._line} reads {name}[{int(index if index > 0 else index - len(vector))}], but {name} has "
+                    f"shape {vector.shape}. Fix the index, or add {'an axis to the grid' if name == 'x' else 'a column to inputs'}."
+                )
 
     def _accumulate(self, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
         """A scatter that combines: find where each update lands, by adding it alone to zeros."""

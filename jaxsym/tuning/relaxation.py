@@ -28,6 +28,7 @@ _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 _RK4_STEPS = 8
 # A box meets cells that stick out of it. This share of their half-width fits the exact volumes best.
 _OVERHANG = 0.5
+_B, _P, _Q = 1, 2, 2
 
 
 def _etas(problem: Problem, eta: Any) -> Any:
@@ -89,7 +90,7 @@ class _MeshAxis:
         deadzone, offset = axis.quantizer.deadzone, x - axis.center
         return (
             eta * jnp.sqrt(offset**2 + deadzone**2)
-            + (1 - eta) * deadzone / (1 + (offset / deadzone) ** 2) ** 2
+            + (_B - eta) * deadzone / (1 + (offset / deadzone) ** _P) ** _Q
         )
 
 
