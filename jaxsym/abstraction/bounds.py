@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsym import _checks
+from jaxsym._runtime import float64
 from jaxsym.dynamics import intervals as iv
 from jaxsym.dynamics.flow import Boxes, Enclosure
 from jaxsym.dynamics.integrator import advance, rk4_step
+from jaxsym.dynamics.snapshot import TracingError, as_function, make_jaxpr
 from jaxsym.dynamics.system import Field, Plant
 from jaxsym.geometry.grid import Grid
 
@@ -138,17 +140,19 @@ class GrowthBound(Bound):
         self.matrix = matrix if callable(matrix) else _checks.floats("matrix", matrix)
         self.steps = _checks.count("steps", steps)
 
-    def _evaluate(self, inputs: np.ndarray) -> Any:
+    def _evaluate(self, inputs: np.ndarray) -> np.ndarray:
         if not callable(self.matrix):
             return np.broadcast_to(self.matrix, (len(inputs), *self.matrix.shape))
         try:
-            return jax.vmap(lambda u: jnp.asarray(self.matrix(u)))(inputs)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # written with NumPy or a Python `if`
+            jaxpr = make_jaxpr("matrix", lambda u: jnp.asarray(self.matrix(u), float), inputs.shape[1])
+        except TracingError:  # written with NumPy or a Python `if`
             return _checks.floats("matrix", [self.matrix(u) for u in inputs])
+        with float64(), jax.ensure_compile_time_eval():
+            return np.asarray(jax.vmap(as_function(jaxpr))(inputs))
 
     def _matrices(self, plant: Plant) -> np.ndarray:
         """`M` for each input, with shape (M, n, n)."""
-        n, values = plant.axes, np.asarray(self._evaluate(plant.inputs), np.float64)
+        n, values = plant.axes, self._evaluate(plant.inputs)
         if values.shape[1:] != (n, n) and (n, values[0].size) != (1, 1):
             raise ValueError(
                 f"matrix must have shape ({n}, {n}) for this grid, but has shape {values.shape[1:]}."

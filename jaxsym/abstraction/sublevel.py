@@ -12,8 +12,9 @@ from jaxsym._runtime import float64
 from jaxsym.dynamics import intervals as iv
 from jaxsym.dynamics.expression import Graph
 from jaxsym.dynamics.flow import Enclosure
-from jaxsym.dynamics.system import make_jaxpr
+from jaxsym.dynamics.snapshot import make_jaxpr
 from jaxsym.dynamics.tracing import Tracer
+from jaxsym.geometry.axes import EPS
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Set
 
@@ -56,7 +57,10 @@ class Sublevel(Set):
             for start in range(0, mask.size, batch):
                 numbers = np.arange(start, start + batch).clip(max=mask.size - 1)
                 lo, hi = grid.bounds(np.stack(np.unravel_index(numbers, shape), axis=-1))
-                mask.flat[numbers] = _classify(enclosure, (lo - margin).T, (hi + margin).T)[whole]
+                verdicts = [
+                    _classify(enclosure, *box)[whole] for box in _wrapped(grid, lo - margin, hi + margin)
+                ]
+                mask.flat[numbers] = (np.all if whole else np.any)(verdicts, axis=0)
         return np.broadcast_to(mask, grid.shape).copy()
 
     def depth(self, grid: Grid, x: Any, radius: Any) -> Any:
@@ -71,6 +75,26 @@ class Sublevel(Set):
 
     def __repr__(self) -> str:
         return f"Sublevel({getattr(self.g, '__name__', 'g')})"
+
+
+def _wrapped(grid: Grid, lo: np.ndarray, hi: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Boxes (n, P) on the grid that cover the given ones: `g` is read there, and need not repeat."""
+    boxes = [(lo.T, hi.T)]
+    for i in np.flatnonzero(grid.periodic):
+        first, last, pieces = grid.lo[i], grid.hi[i], []
+        period, doubt = last - first, 4 * EPS * grid.axes[i].scale
+        for lo, hi in boxes:
+            own = np.maximum(lo[i], first), np.minimum(hi[i], last)
+            below = np.where(
+                lo[i] <= first, np.broadcast_arrays(np.maximum(lo[i] + period - doubt, first), last), own
+            )
+            above = np.where(
+                hi[i] >= last, np.broadcast_arrays(first, np.minimum(hi[i] - period + doubt, last)), own
+            )
+            row = (np.arange(grid.ndim) == i)[:, None]
+            pieces += [(np.where(row, a, lo), np.where(row, b, hi)) for a, b in (own, below, above)]
+        boxes = pieces
+    return boxes
 
 
 @functools.partial(jax.jit, static_argnums=0)

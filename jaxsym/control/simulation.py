@@ -10,7 +10,8 @@ from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.control.controller import Controller, OutsideWinningSetError
 from jaxsym.dynamics.integrator import advance
-from jaxsym.dynamics.system import System, make_jaxpr
+from jaxsym.dynamics.snapshot import as_function, make_jaxpr
+from jaxsym.dynamics.system import System
 
 
 class Trajectories(NamedTuple):
@@ -61,7 +62,7 @@ def simulate(
         _checks.per_axis(*item, n)
         for item in (("measurement_error", measurement_error), ("disturbance", system.disturbance))
     ]
-    make_jaxpr("f", system, n, controller.inputs.shape[1])
+    f = jax.vmap(as_function(make_jaxpr("f", system, n, controller.inputs.shape[1])))
     known = np.asarray(controller.contains(states))
     if not known.all():
         raise OutsideWinningSetError(controller._explain(states, known))
@@ -81,7 +82,7 @@ def simulate(
         stopped = (ends & (total >= controller.legs))[:, None]
         u = jnp.asarray(controller.inputs)[controller._choose(allowed)]
         lost = ~allowed.any(axis=-1, keepdims=True)
-        after = advance(lambda y: jax.vmap(system)(y, u) + push, x, period, substeps, system.discrete)
+        after = advance(lambda y: f(y, u) + push, x, period, substeps, system.discrete)
         after = jnp.where(stopped, x, jnp.where(lost, jnp.nan, after))
         return (after, memory, total), (x, jnp.where(stopped | lost, jnp.nan, u), total)
 

@@ -43,6 +43,11 @@ def is_even(whole: Any) -> Any:
     return jnp.floor(whole * 0.5) == whole * 0.5
 
 
+def _log1p(x: Any) -> Any:
+    """XLA's own is off by more than 100 roundings near -0.41."""
+    return jnp.where(jnp.abs(x) > 0.25, jnp.log(1 + x), jnp.log1p(x))
+
+
 def _number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: test(*args).astype(args[0].dtype)
 
@@ -69,7 +74,7 @@ POINT_OPS: dict[str, Callable[..., Any]] = {
     "exp": jnp.exp,
     "expm1": jnp.expm1,
     "log": jnp.log,
-    "log1p": jnp.log1p,
+    "log1p": _log1p,
     "sin": lambda x: wave(x, cosine=False)[0],
     "cos": lambda x: wave(x, cosine=True)[0],
     "tan": jnp.tan,
@@ -83,9 +88,9 @@ POINT_OPS: dict[str, Callable[..., Any]] = {
     "tanh": jnp.tanh,
     "asinh": jnp.arcsinh,
     "acosh": jnp.arccosh,
-    "atanh": jnp.arctanh,
+    "atanh": lambda x: (_log1p(x) - _log1p(-x)) / 2,
     "logistic": lambda x: 1 / (1 + jnp.exp(-x)),
-    "softplus": jax.nn.softplus,
+    "softplus": lambda x: jnp.maximum(x, 0) + _log1p(jnp.exp(-jnp.abs(x))),
     "erf": lax.erf,
     "sign": jnp.sign,
     "floor": jnp.floor,

@@ -20,7 +20,9 @@ ACCUMULATES = {
 # Primitives that rearrange entries, and which of their operands are indices.
 MOVES = {
     **dict.fromkeys("broadcast_in_dim reshape squeeze slice concatenate transpose rev pad".split(), slice(0)),
-    **dict.fromkeys("stack unstack split tile copy stop_gradient optimization_barrier".split(), slice(0)),
+    **dict.fromkeys(
+        "stack unstack split tile copy stop_gradient device_put optimization_barrier".split(), slice(0)
+    ),
     **dict.fromkeys(["gather", "scatter", *ACCUMULATES], slice(1, 2)),
     "dynamic_slice": slice(1, None),
     "dynamic_update_slice": slice(2, None),
@@ -64,10 +66,15 @@ def rearrange(eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
 def apply(g: Graph, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
     name, params = eqn.primitive.name, eqn.params
     source, result = eqn.invars[0].aval.dtype, eqn.outvars[0].aval.dtype
+    if result.kind == "u" or (result.kind == "i" and result.itemsize < 4):
+        raise Refused(f"{result} arithmetic, which can wrap around (`{name}`)")
+    if name in ("argmax", "argmin"):
+        return np.apply_along_axis(functools.partial(_first_best, g, name[3:]), params["axes"][0], args[0])
     if name == "select_n":
         return select(g, args[0], args[1:], source == np.bool_)
     if name == "dot_general":
-        return _dot(g, args[0], args[1], params["dimension_numbers"])
+        sums = _dot(g, args[0], args[1], params["dimension_numbers"])
+        return each(functools.partial(g, "lt"), g.constant(0.5), sums) if result.kind == "b" else sums
     if name.startswith(("reduce_", "cum")):
         op = name.removeprefix("reduce_").removeprefix("cum")
         op = {"sum": "add", "prod": "mul"}.get(op, op)
@@ -85,8 +92,6 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
     def round_half_away(a: int) -> int:
         return g("mul", g("sign", a), g("floor", g("add", g("abs", a), g.constant(0.5))))
 
-    if result.kind in "iu" and (result.kind == "u" or result.itemsize < 4):
-        raise Refused(f"{result} arithmetic, which can wrap around (`{name}`)")
     if result.kind == "i" and name in ("add", "sub", "mul", "div", "rem"):
         return functools.partial(_integer, g, name)
     if name in _SAME:
@@ -102,7 +107,7 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
         return functools.partial(g, name)
     rules: dict[str, Callable[..., int]] = {
         "add_any": functools.partial(g, "add"),
-        "div": functools.partial(g, "div"),
+        "div": functools.partial(_divide, g),
         "rem": lambda a, b: g("sub", a, g("mul", b, g("trunc", g("div", a, b)))),
         "pow": power,
         "integer_pow": lambda a: g.power(a, params["y"]),
@@ -121,6 +126,37 @@ def _elementwise(g: Graph, name: str, params: Any, source: np.dtype, result: np.
     if name not in rules:
         raise Refused(f"the operation `{name}`")
     return rules[name]
+
+
+def _first_best(g: Graph, op: str, line: np.ndarray) -> int:
+    best, place = line[0], g.zero
+    for k, entry in enumerate(line[1:], 1):
+        better = g("lt", best, entry) if op == "max" else g("lt", entry, best)
+        best, place = g(op, best, entry), g("where", better, g.constant(k), place)
+    return place
+
+
+def _divide(g: Graph, a: int, b: int) -> int:
+    """A quotient. One of softmax's form is rewritten with each operand once, or its interval would explode."""
+
+    def terms(name: int) -> list[int]:
+        op, args, _ = g.nodes[name]
+        return [term for arg in args for term in terms(arg)] if op == "add" else [name]
+
+    def ratio(term: int) -> int:
+        (top,), (bottom,) = g.nodes[term].args, g.nodes[a].args
+        if g.nodes[top].op == g.nodes[bottom].op == "sub" and g.nodes[top].args[1] == g.nodes[bottom].args[1]:
+            top, bottom = g.nodes[top].args[0], g.nodes[bottom].args[0]
+        return g.one if term == a else g("exp", g("sub", top, bottom))
+
+    if (
+        g.nodes[a].op == "exp"
+        and a in (parts := terms(b))
+        and a != b
+        and all(g.nodes[t].op == "exp" for t in parts)
+    ):
+        return g("div", g.one, g.reduce("add", map(ratio, parts)))
+    return g("div", a, b)
 
 
 def _integer(g: Graph, name: str, a: int, b: int) -> int:
@@ -192,22 +228,3 @@ def solve(g: Graph, matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
             replaced = (*columns[:k], tuple(rhs[block]), *columns[k + 1 :])
             solution[unknown] = g("div", determinant(replaced), determinant(columns))
     return solution
-
-
-def composite(g: Graph, name: str, args: list[np.ndarray]) -> np.ndarray | None:
-    """Library functions whose own jaxprs have kinks, jumps or searches that the function has not."""
-    if name.startswith("_logaddexp ") and "jax" in name and len(args) == 2:
-        return each(lambda a, b: g("add", b, g("softplus", g("sub", a, b))), *args)
-    if name == "_interp" and len(args) == 3 and args[1].ndim == 1 and args[1].shape == args[2].shape:
-        knots: list[Any] = [g.value(node) for node in args[1]]
-        if None not in knots and (np.diff(knots) > 1e-6).all():  # JAX treats closer knots as one
-            return each(functools.partial(_ramps, g, args[1], args[2]), args[0])
-    return None
-
-
-def _ramps(g: Graph, knots: np.ndarray, heights: np.ndarray, x: int) -> int:
-    terms = [heights[0]]
-    for left, right, low, high in zip(knots, knots[1:], heights, heights[1:]):
-        slope = g("div", g("sub", high, low), g("sub", right, left))
-        terms.append(g("mul", slope, g("sub", g("min", g("max", x, left), right), left)))
-    return g.reduce("add", terms)

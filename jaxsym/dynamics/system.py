@@ -2,9 +2,7 @@
 
 import dataclasses
 import functools
-import traceback
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,9 +13,8 @@ from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.dynamics.evaluation import LARGEST_FUSED, evaluate
 from jaxsym.dynamics.expression import Graph, Program, UnsupportedOperationError
+from jaxsym.dynamics.snapshot import as_function, make_jaxpr
 from jaxsym.dynamics.tracing import Tracer
-
-_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, np.__file__, _checks.__file__))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -44,9 +41,11 @@ class System:
         """A plant whose input picks one of the functions `modes[k](x)`. Its inputs are `range(len(modes))`."""
         if not modes or not all(map(callable, modes)):
             raise TypeError("modes must be a list of functions of x, one for each mode.")
-        branches = [functools.partial(_as_vector, mode) for mode in modes]
+        modes = tuple(modes)
 
         def switch(x: jax.Array, u: jax.Array) -> jax.Array:
+            # New functions each time, or JAX would reuse its trace of an earlier call.
+            branches = [functools.partial(_as_vector, mode) for mode in modes]
             rate = jax.lax.switch(u[0].astype(jnp.int32), branches, x)
             return jnp.where(jnp.any(u[0] == np.arange(len(branches))), rate, jnp.nan)
 
@@ -76,29 +75,6 @@ def _as_vector(function: Callable[..., Any], x: jax.Array, *rest: jax.Array) -> 
     return result.astype(x.dtype).reshape(x.shape)
 
 
-def make_jaxpr(name: str, function: Callable[..., Any], *sizes: int) -> Any:
-    """Trace a user's function of vectors, and explain the usual mistakes."""
-    shapes = [jax.ShapeDtypeStruct((size,), np.float64) for size in sizes]
-    try:
-        with float64():
-            # JAX caches by function, and would miss a change to a global that the function reads.
-            jaxpr = jax.make_jaxpr(lambda *args: function(*args))(*shapes)
-    except jax.errors.TracerBoolConversionError as error:
-        cause = "uses a Python `if`, `and`, `min` or `max` on a traced value", error
-        fix = "Use jnp.where, jnp.minimum or jnp.maximum."
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        cause = "passes a traced value to NumPy or `math`", error
-        fix = "Use jax.numpy (jnp.sin, jnp.array), and make a table a jnp.array before indexing it."
-    except jax.errors.TracerIntegerConversionError as error:
-        cause = "uses a traced value as a Python index", error
-        fix = "Index a jnp.array with u[0].astype(int), or use System.switched."
-    else:
-        return jaxpr
-    frames = traceback.extract_tb(cause[1].__traceback__)
-    lines = [f" at {f.filename}:{f.lineno}" for f in frames if not f.filename.startswith(_LIBRARIES)]
-    raise TypeError(f"{name} {cause[0]}{''.join(lines[-1:])}. {fix}") from None
-
-
 @dataclasses.dataclass(frozen=True)
 class ScalarField:
     """`f` as a scalar program. It takes and returns one array an axis."""
@@ -120,7 +96,7 @@ class MappedField:
     def __call__(self, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
         arrays = jnp.broadcast_arrays(*x, *table[: self.jaxpr.in_avals[1].size])
         rows = jnp.stack([array.ravel() for array in arrays], axis=-1)
-        (rates,) = jax.vmap(jax.extend.core.jaxpr_as_fun(self.jaxpr))(rows[:, : len(x)], rows[:, len(x) :])
+        rates = jax.vmap(as_function(self.jaxpr))(rows[:, : len(x)], rows[:, len(x) :])
         return [rates[:, i].reshape(arrays[0].shape) for i in range(len(x))]
 
 
@@ -134,15 +110,13 @@ class Plant:
         self.system, self.axes, self.inputs = system, axes, inputs
         self.disturbance = _checks.per_axis("disturbance", system.disturbance, axes)
         self.jaxpr = make_jaxpr("f", system, axes, inputs.shape[1])
+        self.function = as_function(self.jaxpr)
         self.graph = Graph()
         advice = "Rewrite that line, or pass bound=GrowthBound(...), which works with any JAX function."
         tracer = Tracer(self.graph, len(inputs), advice)
         with float64():
             self.rates: list[int] = tracer.trace(self.jaxpr, axes, inputs)
         self.table = np.array(self.graph.table)  # (rows, M): the terms that depend on the input alone
-
-    def function(self, x: jax.Array, u: jax.Array) -> jax.Array:
-        return jax.extend.core.jaxpr_as_fun(self.jaxpr)(x, u)[0]
 
     @functools.cached_property
     def field(self) -> Field:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend import core, source_info_util
 
-from jaxsym.dynamics import primitives
+from jaxsym.dynamics import composites, primitives
 from jaxsym.dynamics.expression import Graph
 
 _CALLS = (
@@ -22,6 +22,7 @@ _CALLS = (
     "checkpoint",
 )
 _LONGEST_SCAN = 1000
+_MOST_CHOICES = 150
 # Spares the commonest terms of the input a compilation each.
 _NUMPY: dict[str, Any] = {
     "add": np.add,
@@ -92,15 +93,17 @@ class Tracer:
         if not eqn.outvars:
             return []
         try:
-            if not all(_is_real(var.aval) for var in eqn.outvars):
-                raise primitives.Refused(f"`{name}` with a result that is not real")
+            if not all(_is_real(var.aval) for var in (*eqn.invars, *eqn.outvars)):
+                raise primitives.Refused(f"`{name}` on values that are not real numbers")
+            if name == "dynamic_slice":
+                self._check_index(args[0], graph.value(args[1].item()))
             if name in primitives.MOVES:
                 return self._move(eqn, args)
             if name in _CALLS:
-                known = primitives.composite(graph, params.get("name") or _function_name(params), args)
-                if known is not None and [known.shape] == [var.aval.shape for var in eqn.outvars]:
-                    return [known]
-                return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
+                known = composites.recognise(graph, eqn, args)
+                return (
+                    self.run(params.get("jaxpr") or params["call_jaxpr"], args) if known is None else [known]
+                )
             if all(self._is_known(arg) for arg in args):
                 return self._compute(eqn, args)
             if name == "cond":
@@ -161,10 +164,11 @@ class Tracer:
             return primitives.rearrange(eqn, args)
         indices = [args[i] for i in positions]
         if not all(self._is_known(index) for index in indices):
-            raise primitives.Refused(f"an index that depends on the state (`{name}`)")
-
-        if name == "dynamic_slice":
-            self._check_index(args[0], graph.value(indices[0].item()))
+            return [self._try_every_index(eqn, args, positions)]
+        if name == "scatter" and eqn.params["update_jaxpr"] is not None:
+            update = getattr(eqn.params["update_jaxpr"], "jaxpr", eqn.params["update_jaxpr"])
+            if update.outvars[0] is not update.invars[-1]:
+                raise primitives.Refused("`.at[].apply`; write `x.at[i].set(function(x[i]))`")
 
         def moved(data: dict[int, np.ndarray], **changes: Any) -> np.ndarray:
             values = [
@@ -181,6 +185,25 @@ class Tracer:
         else:
             names = moved({})
         return [self._by_input(names.astype(int), self._varies(indices))]
+
+    def _try_every_index(self, eqn: Any, args: list[np.ndarray], positions: range) -> np.ndarray:
+        """An index that depends on the state is a choice among its values. Beyond either end, all act alike."""
+        graph, values = self.graph, range(-1, max(args[0].shape) + 1)
+        unknown = sorted(
+            {name for i in positions for name in args[i].flat if not self._is_known(np.array(name))}
+        )
+        if len(values) ** len(unknown) > _MOST_CHOICES:
+            raise primitives.Refused(
+                f"an index into a large table that depends on the state (`{eqn.primitive.name}`)"
+            )
+        cases = []
+        for value in values:
+            fixed = [
+                np.where(arg == unknown[0], graph.constant(value), arg) if i in positions else arg
+                for i, arg in enumerate(args)
+            ]
+            cases.append(self._move(eqn, fixed)[0])
+        return primitives.select(graph, np.array(graph("add", unknown[0], graph.one)), cases, False)
 
     def _check_index(self, array: np.ndarray, index: float | None) -> None:
         """JAX clamps an index that is out of range, so a plant on too few axes would run in silence."""
@@ -242,14 +265,15 @@ class Tracer:
             raise primitives.Refused("a linear solve with several unknown arrays")
         units = self.constants(np.eye(rhs.size)).reshape(-1, *rhs.shape)
         columns = [self.run(params["jaxprs"].matvec, [*consts, unit])[0].ravel() for unit in units]
-        return primitives.solve(self.graph, np.array(columns).T, rhs.ravel()).reshape(rhs.shape)
+        matrix, method = np.array(columns).T, str(params["jaxprs"].solve)
+        # Only LU is sure to solve this very system. Cholesky reads one triangle, and iterations stop early.
+        if "unit_diagonal=True" not in method and not (
+            "triangular_solve" in method and (matrix == matrix.T).all()
+        ):
+            raise primitives.Refused("this kind of linear solve; use `jnp.linalg.solve`")
+        return primitives.solve(self.graph, matrix, rhs.ravel()).reshape(rhs.shape)
 
 
 def _is_real(aval: Any) -> bool:
     kinds = (np.floating, np.integer, np.bool_)
     return hasattr(aval, "dtype") and any(jax.numpy.issubdtype(aval.dtype, kind) for kind in kinds)
-
-
-def _function_name(params: Any) -> str:
-    inner = params.get("call_jaxpr")
-    return "" if inner is None else getattr(inner, "jaxpr", inner).debug_info.func_src_info or ""

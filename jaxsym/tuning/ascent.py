@@ -1,5 +1,6 @@
 """Following the estimate's gradient to a good eta and tau, and certifying there."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ from jaxsym import _checks
 from jaxsym._runtime import float64, progress_bar
 from jaxsym.control.controller import Controller
 from jaxsym.control.problem import Problem
+from jaxsym.dynamics.snapshot import as_function, make_jaxpr
 from jaxsym.tuning.relaxation import soft_volume
 from jaxsym.tuning.sweep import solve_padded
 
@@ -52,8 +54,10 @@ def tune(
     lo, hi = np.log([_finest_eta(problem, *etas, max_cells), taus[0]]), np.log([etas[1], taus[1]])
     own = [axis.quantizer.eta for axis in problem.grid.axes if axis.quantizer is not None]
     start = np.clip([np.log(own).mean(), math.log(problem.tau)], lo, hi)
+    f = as_function(make_jaxpr("f", problem.system, problem.grid.ndim, problem.inputs.shape[1]))
+    traced = problem.replace(system=dataclasses.replace(problem.system, f=f))
     with float64():
-        jax.eval_shape(lambda: soft_volume(problem, own[0], problem.tau))  # refuses what has no estimate
+        jax.eval_shape(lambda: soft_volume(traced, own[0], problem.tau))  # refuses what has no estimate
     best: Any = None
     volumes: dict[tuple[float, float], float] = {}
 
@@ -73,7 +77,7 @@ def tune(
         if problem.grid.size <= max_cells:
             certify(problem)
             solves -= 1
-        point: Any = _ascend(problem, start, lo, hi, bar)
+        point: Any = _ascend(traced, start, lo, hi, bar)
         for _ in range(solves):
             values = np.exp(point)
             volumes[tuple(point)] = certify(problem.replace(eta=values[0], tau=values[1]))

@@ -6,6 +6,7 @@ ripples. So the mesh here stays put, and only the cells' size varies: a smooth f
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,15 +21,16 @@ from jaxsym.abstraction.bounds import GrowthBound, Lipschitz, PaperBound
 from jaxsym.control.problem import Problem
 from jaxsym.control.specs import ReachAndStay, Stay, Visit
 from jaxsym.dynamics.integrator import advance
-from jaxsym.dynamics.system import make_jaxpr
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.sets import Set
 
 _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 _RK4_STEPS = 8
 # A box meets cells that stick out of it. This share of their half-width fits the exact volumes best.
-_OVERHANG = 0.5
-_B, _P, _Q = 1, 2, 2
+_OVERHANG = 0.4
+_BLEND = (
+    0.2  # the dead zone's node blends into the next over this share of its radius, on each side of its edge
+)
 
 
 def _etas(problem: Problem, eta: Any) -> Any:
@@ -62,36 +64,53 @@ def soft_cells(problem: Problem, eta: Any) -> jax.Array:
 
 
 class _MeshAxis:
-    """Points that crowd about the centre of a logarithmic axis, whatever its `eta`."""
+    """Fixed nodes on one axis. A dead zone does not move with `eta`, so it is one node, as it is one cell."""
 
     def __init__(self, axis: Axis, points: int) -> None:
-        self.axis, self.points = axis, points
-        self._knee = None if axis.quantizer is None else 2 * axis.quantizer.deadzone
-        self._first, self._last = self._warp(np, np.array([axis.lo, axis.hi]))
-        steps = np.linspace(self._first, self._last, points)
-        self.nodes = steps if self._knee is None else axis.center + self._knee * np.sinh(steps)
-        self.weights = np.diff([axis.lo, *(self.nodes[1:] + self.nodes[:-1]) / 2, axis.hi])
+        self.axis = axis
+        self.nodes = self._knots = np.linspace(axis.lo, axis.hi, points)
+        self._numbers = np.arange(points)
+        self._dead_radius = np.zeros(points)
+        if axis.quantizer is not None and axis.center is not None:
+            self._crowd(axis.center, axis.quantizer.deadzone, points)
+        faces = [axis.lo, *(self._knots[1:] + self._knots[:-1]) / 2, axis.hi]
+        self.weights = np.bincount(self._numbers, np.diff(faces))
 
-    def _warp(self, xp: Any, x: Any) -> Any:
-        return x if self._knee is None else xp.arcsinh((x - self.axis.center) / self._knee)
+    def _crowd(self, center: float, deadzone: float, points: int) -> None:
+        lo, hi = self.axis.lo - center, self.axis.hi - center
+        inner, outer = deadzone * (1 - _BLEND), deadzone * (1 + _BLEND)
+        sides = [
+            (sign, max(outer, near), far) for sign, near, far in ((-1, -hi, -lo), (1, lo, hi)) if far > outer
+        ]
+        length = sum(np.log(far / near) for _, near, far in sides)
+        nodes = [
+            sign * np.geomspace(near, far, max(2, round((points - 1) * np.log(far / near) / length)))
+            for sign, near, far in sides
+        ]
+        zone = np.clip([-deadzone, deadzone], lo, hi)
+        flat = np.clip([-inner, inner], lo, hi) if lo < inner and hi > -inner else []
+        knots = np.unique(np.concatenate([*nodes, flat] if len(nodes) or len(flat) else [[lo, hi]]))
+        dead = np.abs(knots) <= inner
+        self._knots, self._numbers = center + knots, np.cumsum([False, *~(dead[1:] & dead[:-1])])
+        first = np.unique(self._numbers, return_index=True)[1]
+        self.nodes = center + np.where(dead, zone.mean(), knots)[first]
+        self._dead_radius = dead[first] * np.ptp(zone) / 2
 
     def position(self, x: Any) -> Any:
         """The fractional number of the node at `x`."""
         axis = self.axis
         x = axis.lo + (x - axis.lo) % (axis.hi - axis.lo) if axis.periodic else x
-        return jnp.clip((self._warp(jnp, x) - self._first) / (self._last - self._first), 0, 1) * (
-            self.points - 1
-        )
+        return jnp.interp(x, self._knots, self._numbers.astype(float))
 
     def half_width(self, x: Any, eta: Any) -> Any:
+        """Of the cell at `x`, outside a dead zone."""
         axis = self.axis
         if axis.quantizer is None:
             return jnp.interp(x, axis.midpoints, axis.widths / 2)
-        deadzone, offset = axis.quantizer.deadzone, x - axis.center
-        return (
-            eta * jnp.sqrt(offset**2 + deadzone**2)
-            + (_B - eta) * deadzone / (1 + (offset / deadzone) ** _P) ** _Q
-        )
+        return eta * jnp.abs(x - axis.center)
+
+    def radii(self, eta: Any) -> Any:
+        return jnp.where(self._dead_radius > 0, self._dead_radius, self.half_width(self.nodes, eta))
 
 
 def soft_volume(
@@ -125,10 +144,13 @@ def soft_volume(
     error = _checks.per_axis("measurement_error", problem.measurement_error, grid.ndim)
     side = grid.hi - grid.lo
 
+    spacing = np.stack(np.meshgrid(*(axis.weights for axis in axes), indexing="ij"), axis=-1)
+
     def half_widths(x: Any) -> Any:
         return jnp.stack([axis.half_width(x[..., i], etas[i]) for i, axis in enumerate(axes)], axis=-1)
 
-    radius = half_widths(jnp.asarray(nodes)) + error
+    radii = jnp.meshgrid(*(axis.radii(density) for axis, density in zip(axes, etas)), indexing="ij")
+    radius = jnp.stack(radii, axis=-1).reshape(nodes.shape) + error
     end, spread = _successor_boxes(problem, nodes, radius, jnp.asarray(tau, float))
     spread += error + _OVERHANG * half_widths(jnp.clip(end, grid.lo, grid.hi))
     signs = np.array(list(itertools.product((-1, 1), repeat=grid.ndim)))
@@ -137,14 +159,15 @@ def soft_volume(
         np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side
     ).min(axis=-1)
     places = jnp.stack([axis.position(corners[..., i]) for i, axis in enumerate(axes)], axis=-1)
-    onward = functools.partial(_best_worst_case, places, _squash(4 * room), points)
+    onward = functools.partial(
+        _best_worst_case, places, _squash(4 * room), tuple(len(axis.nodes) for axis in axes)
+    )
 
     def margin(region: Set) -> Any:
         """Between -1 and 1: how deep each node's cell is in `region`, relative to the region's own size."""
-        size = jnp.maximum(
-            jnp.max(region.depth(grid, jnp.asarray(nodes), 0.0)),
-            jnp.min(np.diff(axes[0].nodes)) / side[0] / 4,
-        )
+        depth = region.depth(grid, jnp.asarray(nodes), 0.0)
+        deepest = jnp.argmax(depth)
+        size = jnp.maximum(depth[deepest], jnp.min(spacing.reshape(nodes.shape) / side, axis=1)[deepest] / 4)
         return _squash(2 * region.depth(grid, jnp.asarray(nodes), radius) / jnp.minimum(size, 0.5))
 
     free = jnp.ones(len(nodes)) if spec.avoid is None else margin(~spec.avoid)
@@ -155,8 +178,7 @@ def soft_volume(
     if not isinstance(spec, Stay):
         target = goal
         goal = _iterate(lambda value: jnp.maximum(target, jnp.minimum(free, onward(value))), goal, rounds)
-    weights = functools.reduce(np.multiply.outer, [axis.weights for axis in axes]).ravel()
-    return jnp.sum(weights * jax.nn.sigmoid(sharpness * goal))
+    return jnp.sum(spacing.prod(axis=-1).ravel() * jax.nn.sigmoid(sharpness * goal))
 
 
 def _squash(x: Any) -> Any:
@@ -167,25 +189,25 @@ def _iterate(update: Callable[[Any], Any], value: Any, rounds: int) -> Any:
     return lax.scan(lambda old, _: (update(old), None), value, length=rounds)[0]
 
 
-def _interpolate(value: Any, places: Any, points: int) -> Any:
-    below = jnp.clip(jnp.floor(places), 0, points - 2)
-    share, strides = places - below, points ** np.arange(places.shape[-1])[::-1]
-    first = sum(below[..., i].astype(jnp.int32) * int(stride) for i, stride in enumerate(strides))
+def _interpolate(value: Any, places: Any, shape: tuple[int, ...]) -> Any:
+    below = jnp.clip(jnp.floor(places), 0, np.maximum(np.array(shape) - 2, 0))
+    share, strides = places - below, [math.prod(shape[i + 1 :]) * (size > 1) for i, size in enumerate(shape)]
+    first = sum(below[..., i].astype(jnp.int32) * stride for i, stride in enumerate(strides))
 
     def along(i: int, offset: int) -> Any:
         if i == len(strides):
             return value.at[first + offset].get(mode="promise_in_bounds")
         low = along(i + 1, offset)
-        return low + share[..., i] * (along(i + 1, offset + int(strides[i])) - low)
+        return low + share[..., i] * (along(i + 1, offset + strides[i]) - low)
 
     return along(0, 0)
 
 
-def _best_worst_case(places: Any, room: Any, points: int, value: Any) -> Any:
+def _best_worst_case(places: Any, room: Any, shape: tuple[int, ...], value: Any) -> Any:
     """The maximum over inputs of the minimum over corners. Only the corner that decides is differentiated."""
 
     def worth(value: Any, places: Any, room: Any) -> Any:
-        return jnp.minimum(_interpolate(value, places, points), room)
+        return jnp.minimum(_interpolate(value, places, shape), room)
 
     table, rows = worth(*lax.stop_gradient((value, places, room))), jnp.arange(len(value))
     choice = table.min(axis=2).argmax(axis=1)
@@ -196,13 +218,11 @@ def _best_worst_case(places: Any, room: Any, points: int, value: Any) -> Any:
 def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any) -> tuple[Any, Any]:
     """Centres and radii (nodes, inputs, n) after one period, as the problem's bound would roughly have them."""
     system, bound, grid, n = problem.system, problem.bound, problem.grid, problem.grid.ndim
-    if not is_traced(tau):
-        make_jaxpr("f", system, n, problem.inputs.shape[1])
     push = _checks.per_axis("disturbance", system.disturbance, n)
     signed = np.eye(n, dtype=bool) & (not system.discrete)
     matrices = None
     if isinstance(bound, GrowthBound):
-        matrices = jnp.reshape(bound._evaluate(problem.inputs), (-1, n, n))
+        matrices = bound._evaluate(problem.inputs).reshape(-1, n, n)
     elif isinstance(bound, Lipschitz | PaperBound):
         matrices = np.broadcast_to(bound.L * np.eye(n), (len(problem.inputs), n, n))
         radius = jnp.broadcast_to(radius.max(axis=-1, keepdims=True), radius.shape)

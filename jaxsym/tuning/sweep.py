@@ -25,6 +25,7 @@ from jaxsym.control.controller import Controller
 from jaxsym.control.problem import Problem, shared_room
 from jaxsym.control.specs import Spec
 from jaxsym.control.synthesis import synthesize
+from jaxsym.dynamics.snapshot import as_function, make_jaxpr
 from jaxsym.dynamics.system import Plant
 from jaxsym.geometry.sets import Set
 
@@ -205,7 +206,7 @@ def _fingerprint(problem: Problem) -> str:
         if isinstance(value, list | tuple):
             return [describe(item) for item in value]
         if isinstance(value, Sublevel):
-            return lowered(value._values, n)
+            return lowered(as_function(make_jaxpr("g", value._values, n)), n)
         if isinstance(value, Set | Spec):
             return type(value).__name__, describe(list(vars(value).values()))
         return value

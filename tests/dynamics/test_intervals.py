@@ -121,6 +121,8 @@ def test_contains_the_exact_value(name, dtype):
     rng, info, count = np.random.default_rng(0), np.finfo(dtype), 300 if CASES[name][2] == 1 else 100
     special = [
         0,
+        0.4142,
+        0.41,
         1,
         2,
         3,

@@ -29,6 +29,12 @@ def lying(x):
 
 lying.defjvp(lambda x, dx: (lying(*x), 0 * dx[0]))
 
+
+@jax.jit
+def _interp(x, knots, heights):
+    return x * knots + heights
+
+
 FUNCTIONS = {
     "arithmetic": lambda x, u: (
         (x * x[::-1] - u[0]) / (3 + x) + x**3 + (2 + x) ** -2 + (2 + x) ** 0.3 + 2.0**x
@@ -88,6 +94,13 @@ FUNCTIONS = {
         + jax.grad(lambda y: jnp.sum(jnp.cos(y) * y))(x)
     ),
     "interp": lambda x, u: jnp.interp(x, np.array([-0.5, 0.0, 0.2, 0.6]), np.array([1.0, 3.0, -1.0, 0.0])),
+    "an impostor of interp": lambda x, u: _interp(x, np.array([-0.5, 0.0, 0.5]), np.array([1.0, 3.0, 0.0])),
+    "choices": lambda x, u: (
+        jnp.select([x > 0.5, x < 0], [x, -2 * x], 1.0)
+        + jnp.asarray(TABLE)[0, 1, (x[0] > 0).astype(int)]
+        + x[x.argmin()]
+    ),
+    "boolean product": lambda x, u: x + jnp.dot(x > 0, x > -0.5),
     "false derivatives": lambda x, u: lying(x) + lax.stop_gradient(2 * x),
     **{name: lambda x, u, name=name: getattr(jax.nn, name)(3 * x) for name in ACTIVATIONS.split()},
 }
@@ -136,6 +149,33 @@ def test_an_unsupported_operation_is_named_with_the_users_line():
         js.UnsupportedOperationError, match=rf"`sort`.*test_tracing.py:{sorting.__code__.co_firstlineno + 1}"
     ):
         js.abstract(js.System(sorting), GRID, [0], 0.1)
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, u: x.at[0].apply(jnp.sin),
+        lambda x, u: jax.scipy.linalg.solve(jnp.array([[2.0, 1.0], [0.0, 2.0]]), x, assume_a="pos"),
+        lambda x, u: (x > 0).astype(jnp.uint8) - jnp.uint8(1),
+        lambda x, u: lax.while_loop(lambda y: y[0] < 1, lambda y: y + 1, x),
+    ],
+)
+def test_what_would_be_mistranslated_is_refused(f):
+    with pytest.raises(js.UnsupportedOperationError):
+        js.abstract(js.System(f), GRID, [0], 0.1)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+def test_a_numpy_constant_is_read_afresh_and_left_usable_in_float32(wrap):
+    matrix, x = -0.1 * np.eye(2), jnp.ones(2)
+    f = wrap(lambda x, u: matrix @ x)
+    first = Plant(js.System(f), 2, INPUTS)
+    simulation = jax.jit(f)
+    assert simulation(x, x).dtype == f(x, x).dtype == np.float32
+    matrix *= -1
+    second = Plant(js.System(f), 2, INPUTS)
+    with float64():
+        assert [float(plant.function(np.ones(2), np.ones(1))[0]) for plant in (first, second)] == [-0.1, 0.1]
 
 
 def test_a_growth_bound_takes_any_jax_function():

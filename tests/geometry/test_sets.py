@@ -82,6 +82,14 @@ def test_a_cell_where_g_is_undefined_is_neither_inside_nor_clear():
     assert cells((~region).inside(LINE)) == [7, 8, 9]
 
 
+def test_a_margin_carries_a_sublevel_set_across_the_seam():
+    circle = js.Grid(js.uniform_axis(0, 1, 10, periodic=True))
+    region = js.Sublevel(lambda x: 0.95 - x[0])
+    assert (
+        cells(region.touching(circle, 0.12)) == cells(js.Box(0.95, 1).touching(circle, 0.12)) == [0, 1, 8, 9]
+    )
+
+
 def test_g_must_return_numbers():
     with pytest.raises(ValueError, match="Write `a - b`"):
         js.Sublevel(lambda x: x[0] < 1).inside(LINE)
