@@ -1,4 +1,4 @@
-"""jaxsym's own file: a preamble, a JSON header, and the tables in one zlib stream."""
+"""jaxsym's own file: a preamble, a JSON header, the tables in one zlib stream, and its CRC-32."""
 
 import dataclasses
 import json
@@ -46,9 +46,9 @@ def encode(controller: Controller) -> Iterator[bytes]:
         controller._targets,
     ]
     stream = zlib.compressobj()
-    for table, (dtype, _) in zip(tables, _layout(header)):
-        yield stream.compress(np.ascontiguousarray(table, dtype).data)
-    yield stream.flush()
+    parts = [stream.compress(np.ascontiguousarray(t, dtype).data) for t, (dtype, _) in zip(tables, _layout(header))]
+    packed = b"".join([*parts, stream.flush()])
+    yield packed + struct.pack("<I", zlib.crc32(packed))  # zlib's own checksum is weak on such regular data
 
 
 def _layout(header: Any) -> list[tuple[str, tuple[int, ...]]]:
@@ -99,14 +99,17 @@ def _read(file: BinaryIO, size: int) -> bytes:
 
 
 def _inflate(file: BinaryIO, size: int) -> memoryview:
-    stream, payload = zlib.decompressobj(), bytearray()
+    stream, payload, checksum = zlib.decompressobj(), bytearray(), 0
     while not stream.eof and len(payload) <= size:
         chunk = file.read(2**16)
         if not chunk:
             raise FormatError(f"it is truncated. {_AGAIN}")
         payload += stream.decompress(chunk, size + 1 - len(payload))
-    if len(payload) != size or stream.unused_data or file.read(1):
+        checksum = zlib.crc32(chunk[: len(chunk) - len(stream.unused_data)], checksum)
+    if len(payload) != size:
         raise ValueError("its tables have another size than its header says")
+    if stream.unused_data + file.read(5) != struct.pack("<I", checksum):
+        raise ValueError("its end is missing, or its checksum is wrong")
     return memoryview(payload)
 
 

@@ -1,0 +1,107 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+import jaxsym as js
+
+PLANT = """
+import jaxsym as js
+print("loading")
+
+def f(x, u):
+    return {body}
+
+grid = js.Grid([js.log_axis(-1, 1, 0.1, 0.1)] * {axes})
+problem = js.Problem(js.System(f), grid, [-1, 0, 1], 0.5, js.Reach(js.Box([-0.4] * {axes}, [0.4] * {axes})), {bound}, initial=[0.7] * {axes})
+"""
+
+
+def command(folder, *args, status=0):
+    done = subprocess.run([sys.executable, "-m", "jaxsym", *args], cwd=folder, capture_output=True, text=True)
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr
+    return json.loads(done.stdout) if "--json" in args else done.stdout + done.stderr
+
+
+def write(folder, body="u - x", bound="js.GrowthBound([[-1]])", axes=1):
+    (folder / "plant.py").write_text(PLANT.format(body=body, bound=bound, axes=axes))
+
+
+def test_run_show_and_export(tmp_path):
+    assert "pendulum-sequence" in command(tmp_path, "examples")
+    facts = command(
+        tmp_path, *"run pendulum --eta 0.1 --deadzone 0.1 --tau 0.25 --audit --out o --json".split()
+    )
+    assert (facts["cells"], facts["inputs"], facts["tau"]) == (625, 21, 0.25) and facts["seconds"] > 0
+    assert facts["audit"]["ok"] and "interval arithmetic" in facts["guarantee"]
+    assert {path.stem for path in (tmp_path / "o").glob("*.png")} == {
+        "grid",
+        "winning_set",
+        "trajectories",
+        "inputs",
+    }
+    assert js.load(tmp_path / "o/controller.jaxsym").winning.sum() == facts["winning_cells"] > 0
+    assert f"{facts['winning_cells']} cells" in command(tmp_path, "show", "o/controller.jaxsym")
+    command(tmp_path, "export", "o/controller.jaxsym", "--format", "c", "--name", "rod")
+    assert "int rod_step(" in (tmp_path / "o/controller.c").read_text()
+    assert "not uniform" in command(tmp_path, "export", "o/controller.jaxsym", "--format", "scs", status=2)
+
+
+def test_sweep_and_tune(tmp_path):
+    write(tmp_path)
+    facts = command(tmp_path, *"sweep plant.py --eta 0.1:0.3:2 --tau 0.1,0.5 --json".split())
+    assert len(facts["points"]) == 4 and all((tmp_path / name).exists() for name in facts["files"])
+    facts = command(tmp_path, *"tune plant.py --max-cells 30 --json".split())
+    assert facts["cells"] <= 30 and facts["initial_wins"] and facts["exact_solves"] <= 10
+
+
+def test_a_failed_audit_sets_the_status(tmp_path):
+    write(tmp_path, "u[0] - x[::-1]", "js.Lipschitz(0)", axes=3)
+    assert "Audit FAILED" in command(tmp_path, "run", "plant.py", "--audit", status=1)
+
+
+@pytest.mark.parametrize(
+    "body, words",
+    [("undefined + x", "NameError"), ("x if u[0] else -x", "jnp.where"), ("x +", "SyntaxError")],
+)
+def test_a_mistake_in_the_file_shows_its_line(tmp_path, body, words):
+    write(tmp_path, body)
+    output = command(tmp_path, "run", "plant.py", status=2)
+    assert words in output and body in output and "site-packages" not in output and "jaxsym/" not in output
+
+
+@pytest.mark.parametrize(
+    "args, words",
+    [
+        ("run nothing", "The examples are"),
+        ("run dcdc --eta 0.1", "logarithmic axis"),
+        ("run pendulum --eta 0.00001", "too large"),
+        ("run aircraft --out file/inside", "Cannot write to --out"),
+        ("show file", "neither a jaxsym controller"),
+    ],
+)
+def test_bad_arguments(tmp_path, args, words):
+    (tmp_path / "file").write_text("text")
+    assert words in command(tmp_path, *args.split(), status=2)
+
+
+def test_ctrl_c_stops_a_long_run(tmp_path):
+    args = (
+        "run upright --validated --memory 1 --out o".split()
+    )  # many minutes of work, inside the game's loop
+    restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        [sys.executable, "-m", "jaxsym", *args], cwd=tmp_path, stderr=subprocess.PIPE, preexec_fn=restore
+    ) as run:
+        try:
+            while not (tmp_path / "o").exists() and run.poll() is None:
+                time.sleep(0.1)
+            time.sleep(10)
+            run.send_signal(signal.SIGINT)
+            assert b"interrupted" in run.communicate(timeout=60)[1] and run.returncode == 130
+        finally:
+            run.kill()
