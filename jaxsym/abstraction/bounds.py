@@ -14,10 +14,11 @@ import numpy as np
 from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.dynamics import intervals as iv
+from jaxsym.dynamics.fields import Field
 from jaxsym.dynamics.flow import Boxes, Enclosure
-from jaxsym.dynamics.integrator import advance, rk4_step
+from jaxsym.dynamics.integrator import rk4_step
 from jaxsym.dynamics.snapshot import TracingError, as_function, make_jaxpr
-from jaxsym.dynamics.system import Field, Plant
+from jaxsym.dynamics.system import Plant
 from jaxsym.geometry.grid import Grid
 
 
@@ -111,22 +112,14 @@ class _Integrating(Propagator):
     """Integrates one point of the cell, and lays a box around where it ends."""
 
     field: Field
-    discrete: bool
     shape_box: Callable[[Any, list[Cells]], tuple[list[Any], list[Any]]]
     cost = 64
 
     def __call__(self, params: Any, cells: list[Cells]) -> Boxes:
         table, tau, steps, growth = params
         start, radii = self.shape_box(growth, cells)
-        ends = end_points(self.field, self.discrete, start, table, tau, steps)
+        ends = self.field.end_points(start, table, tau, steps)
         return [iv.add(iv.point(end), iv.Interval(-radius, radius)) for end, radius in zip(ends, radii)]
-
-
-def end_points(field: Field, discrete: bool, start: list[Any], table: Any, tau: Any, steps: Any) -> list[Any]:
-    shape, rows = (table.shape[1], start[0].shape[1]), list(table)
-    return advance(
-        lambda x: field(x, rows), [jnp.broadcast_to(x, shape) for x in start], tau, steps, discrete
-    )
 
 
 class GrowthBound(Bound):
@@ -176,7 +169,7 @@ class GrowthBound(Bound):
             radii = np.array([*(axis.widths.max() / 2 for axis in grid.axes), 1.0])
             growth = self._integrate(growth, tau, radii)
         params = (plant.table[:, :, None], tau, self.steps, growth[:, :n].transpose(1, 2, 0)[..., None])
-        return _Integrating(plant.field, plant.system.discrete, _growth_box), params
+        return _Integrating(plant.field, _growth_box), params
 
     def _integrate(self, generator: np.ndarray, tau: float, radii: np.ndarray) -> np.ndarray:
         def solution(steps: int) -> np.ndarray:
@@ -245,7 +238,7 @@ class Lipschitz(_Exponential):
     """
 
     def _prepare(self, plant: Plant, grid: Grid, tau: float) -> tuple[Propagator, Any]:
-        return _Integrating(plant.field, plant.system.discrete, _lipschitz_box), self._params(plant, tau)
+        return _Integrating(plant.field, _lipschitz_box), self._params(plant, tau)
 
     def _assumption(self, discrete: bool) -> str:
         start = f"It is assumed that L = {self.L:g} is a Lipschitz constant of f in the infinity norm"
@@ -275,7 +268,7 @@ class PaperBound(_Exponential):
             stacklevel=4,
         )
         params = self._params(plant, tau, thetas, [axis.center for axis in grid.axes])
-        return _Integrating(plant.field, plant.system.discrete, _paper_box), params
+        return _Integrating(plant.field, _paper_box), params
 
     def _assumption(self, discrete: bool) -> None:
         return None

@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsym.abstraction.bounds import Cells, end_points
-from jaxsym.dynamics.system import Field, Plant
+from jaxsym.abstraction.bounds import Cells
+from jaxsym.dynamics.fields import Field
+from jaxsym.dynamics.system import Plant
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.quantizer import LogQuantizer, log_index
 
@@ -20,7 +21,6 @@ class Selector:
     """Of the inputs that take a cell's level to one cell of a second quantizer, keeps the first."""
 
     field: Field
-    discrete: bool
 
     @classmethod
     def prepare(
@@ -32,11 +32,11 @@ class Selector:
             own = axis.widths.min() / 2 if axis.quantizer is None else axis.quantizer.deadzone
             quantizer = LogQuantizer(mu, deadzone or own)
             quantizers.append((axis.center or 0.0, quantizer.deadzone, quantizer.ratio))
-        return cls(plant.field, plant.system.discrete), (plant.table[:, :, None], tau, np.array(quantizers))
+        return cls(plant.field), (plant.table[:, :, None], tau, np.array(quantizers))
 
     def __call__(self, params: Any, cells: list[Cells]) -> Any:
         table, tau, quantizers = params
-        ends = end_points(self.field, self.discrete, [axis.level for axis in cells], table, tau, _STEPS)
+        ends = self.field.end_points([axis.level for axis in cells], table, tau, _STEPS)
         numbers = [log_index(jnp, end - q[0], q[1], q[2]) for end, q in zip(ends, quantizers)]
         same = functools.reduce(jnp.logical_and, [number[:, None] == number for number in numbers])
         earlier = jnp.tri(len(same), k=-1, dtype=bool)[:, :, None]

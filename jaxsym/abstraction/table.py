@@ -168,7 +168,7 @@ class Table:
 
 @jax.jit
 def _largest(boxes: Any) -> Any:
-    return boxes.max(axis=0).max(axis=(1, 2))
+    return boxes.reshape(len(boxes), -1).max(axis=0).reshape(boxes.shape[1], -1).max(axis=1)
 
 
 def padded(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

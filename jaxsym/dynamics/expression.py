@@ -187,6 +187,17 @@ class Graph:
                 stack.extend(self.nodes[name].args)
         return sorted(seen)
 
+    def is_affine(self, roots: Iterable[int]) -> bool:
+        """Whether the expressions are written as affine functions of the state."""
+        for name in self.needed(roots):
+            op, moving = self.nodes[name].op, [self.axes[arg] != 0 for arg in self.nodes[name].args]
+            scaled = (op == "mul" and not all(moving)) or (op == "div" and not moving[1])
+            if any(moving) and not (
+                op in ("add", "sub", "neg") or scaled or (op == "where" and not moving[0])
+            ):
+                return False
+        return True
+
     def program(self, outputs: Iterable[int]) -> Program:
         outputs = list(outputs)
         renamed = {name: position for position, name in enumerate(self.needed(outputs))}

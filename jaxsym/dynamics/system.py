@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
-from jaxsym.dynamics.evaluation import LARGEST_FUSED, evaluate
-from jaxsym.dynamics.expression import Graph, Program, UnsupportedOperationError
+from jaxsym.dynamics.derivatives import jacobian
+from jaxsym.dynamics.evaluation import LARGEST_FUSED
+from jaxsym.dynamics.expression import Graph, UnsupportedOperationError
+from jaxsym.dynamics.fields import AffineField, Field, MappedField, ScalarField
 from jaxsym.dynamics.snapshot import as_function, make_jaxpr
 from jaxsym.dynamics.tracing import Tracer
 
@@ -75,34 +77,6 @@ def _as_vector(function: Callable[..., Any], x: jax.Array, *rest: jax.Array) -> 
     return result.astype(x.dtype).reshape(x.shape)
 
 
-@dataclasses.dataclass(frozen=True)
-class ScalarField:
-    """`f` as a scalar program. It takes and returns one array an axis."""
-
-    program: Program
-
-    def __call__(self, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
-        return evaluate(self.program, x, table)
-
-
-@dataclasses.dataclass(frozen=True)
-class MappedField:
-    """`f` as it was traced, under `vmap`. The first rows of the table are the input itself."""
-
-    system: System
-    text: str  # the lowered function, so that compiled code is reused only while `f` means the same
-    jaxpr: Any = dataclasses.field(compare=False)
-
-    def __call__(self, x: Sequence[Any], table: Sequence[Any]) -> list[Any]:
-        arrays = jnp.broadcast_arrays(*x, *table[: self.jaxpr.in_avals[1].size])
-        rows = jnp.stack([array.ravel() for array in arrays], axis=-1)
-        rates = jax.vmap(as_function(self.jaxpr))(rows[:, : len(x)], rows[:, len(x) :])
-        return [rates[:, i].reshape(arrays[0].shape) for i in range(len(x))]
-
-
-Field = ScalarField | MappedField
-
-
 class Plant:
     """A system as it is now, traced for `axes` states and the (M, m) `inputs`."""
 
@@ -120,15 +94,21 @@ class Plant:
 
     @functools.cached_property
     def field(self) -> Field:
+        discrete = self.system.discrete
         try:
             program = self.graph.program(self.rates)
             if program.cost <= LARGEST_FUSED and not self.jaxpr.effects:
-                return ScalarField(program)
+                if discrete or not self.graph.is_affine(self.rates):
+                    return ScalarField(discrete, program)
+                rows = zip(jacobian(self.graph, self.rates, self.axes), self.rates)
+                return AffineField(
+                    discrete, self.graph.program(node for row, rate in rows for node in (*row, rate))
+                )
         except UnsupportedOperationError:
             pass  # only intervals need every operation to be understood
         with float64():
             text = jax.jit(self.function).lower(np.zeros(self.axes), self.inputs[0]).as_text()
-        return MappedField(self.system, text, self.jaxpr)
+        return MappedField(discrete, self.system, text, self.jaxpr)
 
     def ignores(self, axis: int) -> bool:
         """Whether the motion is the same wherever along `axis` it starts."""

@@ -12,7 +12,8 @@ def cart_pole(x: jax.Array, u: jax.Array) -> jax.Array:
     return jnp.array([velocity, u[0], rate, 9.81 * jnp.sin(angle) - u[0] * jnp.cos(angle) - 0.1 * rate])
 
 
-LIMITS = np.array([2.0, 2.0, 0.3, 1.0])
+LIMITS = np.array([6.0, 3.0, 0.3, 1.0])
+ETAS, DEADZONES = (0.15, 0.1, 0.085, 0.085), (0.1, 0.1, 0.007, 0.025)
 
 
 def growth(u: jax.Array) -> jax.Array:
@@ -21,9 +22,9 @@ def growth(u: jax.Array) -> jax.Array:
 
 problem = js.Problem(
     js.System(cart_pole),
-    js.Grid(js.log_axis(-limit, limit, eta=0.08, deadzone=0.05 * limit) for limit in LIMITS),
-    inputs=np.linspace(-5, 5, 11),
-    tau=0.25,
+    js.Grid(map(js.log_axis, -LIMITS, LIMITS, ETAS, DEADZONES)),
+    inputs=js.log_inputs(-5, 5, eta=0.3, deadzone=0.3),
+    tau=0.2,
     spec=js.Stay(js.Box(-LIMITS, LIMITS)),
     bound=js.GrowthBound(growth),
     labels=["position (m)", "velocity (m/s)", "angle (rad)", "angular velocity (rad/s)"],

@@ -12,15 +12,15 @@ A = np.array(
         [[-(0.05 + 0.005 / 1.005) / 3, -1 / 15.075], [5 / 70.35, -1 / 70.35]],
     ]
 )
+M = np.where(np.eye(2, dtype=bool), A, np.abs(A))
 
 
 def converter(x: jax.Array, u: jax.Array) -> jax.Array:
     return jnp.where(u[0] == 1, A[0], A[1]) @ x + np.array([1 / 3, 0])
 
 
-def growth(u: np.ndarray) -> np.ndarray:
-    matrix = A[int(u[0]) - 1]
-    return np.where(np.eye(2, dtype=bool), matrix, np.abs(matrix))
+def growth(u: jax.Array) -> jax.Array:
+    return jnp.where(u[0] == 1, M[0], M[1])
 
 
 problem = js.Problem(

@@ -46,7 +46,9 @@ def encode(controller: Controller) -> Iterator[bytes]:
         controller._targets,
     ]
     stream = zlib.compressobj()
-    parts = [stream.compress(np.ascontiguousarray(t, dtype).data) for t, (dtype, _) in zip(tables, _layout(header))]
+    parts = [
+        stream.compress(np.ascontiguousarray(t, dtype).data) for t, (dtype, _) in zip(tables, _layout(header))
+    ]
     packed = b"".join([*parts, stream.flush()])
     yield packed + struct.pack("<I", zlib.crc32(packed))  # zlib's own checksum is weak on such regular data
 

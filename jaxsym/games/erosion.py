@@ -105,6 +105,11 @@ class NarrowArena(CellArena):
     def _eroder(self) -> _Eroder:
         return _Eroder(self.shape[:-1], self.periodic[:-1], _bits.words_for(self.shape[-1]))
 
+    @property
+    def _band(self) -> int:
+        """The table that watches for changes is coarse: bands of the first axis, by words of the last."""
+        return 1 if self.periodic[0] else 4
+
     def plan(self, widest: np.ndarray) -> Any:
         """Erosions for every shape up to `widest`, in row-major order. None if that is too many."""
         if math.prod(widest.tolist()) > _MOST_EROSIONS:
@@ -122,7 +127,12 @@ class NarrowArena(CellArena):
         flat = jnp.pad(mask[:, 0], (0, 1))
         rows = _shifted(counting.take(flat, bit >> 5), counting.take(flat, (bit >> 5) + 1), bit & 31)
         rows = (rows & _bits.pack(np.ones(length, bool))).reshape(*eroder.rows, -1)
-        table = counting.table_of_counts(lax.population_count(~rows), self.periodic)
+        losing = jnp.pad(
+            lax.population_count(~rows), [(0, -len(rows) % self._band)] + [(0, 0)] * (rows.ndim - 1)
+        )
+        table = counting.table_of_counts(
+            sum(losing[k :: self._band] for k in range(self._band)), self.periodic
+        )
         return table, eroder(data.plan[0], rows, scratch)
 
     def _inside(self, data: Any, table: Any, scratch: Any, first: list[Any], width: list[Any]) -> Any:
@@ -131,7 +141,8 @@ class NarrowArena(CellArena):
         return counting.take(scratch.ravel(), word) >> (first[-1] & 31).astype(jnp.uint32) & 1 != 0
 
     def _in_table(self, hull: Any) -> Any:
-        return hull.at[:, :, -1].set((hull[:, :, -1] + np.array([0, 31], np.int32)) >> 5)
+        block = np.array([self._band, *[1] * (len(self.shape) - 2), _bits.WORD], np.int32)
+        return (hull + np.stack([0 * block, block - 1])) // block
 
 
 @dataclasses.dataclass(frozen=True)
