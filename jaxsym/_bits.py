@@ -23,7 +23,8 @@ def pack(mask: np.ndarray) -> np.ndarray:
 
 def unpack(words: np.ndarray) -> np.ndarray:
     """On the host: the last axis becomes 32 times as long."""
-    return np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little").view(bool)
+    octets = np.ascontiguousarray(words).view(np.uint8)
+    return np.unpackbits(octets.ravel(), bitorder="little").view(bool).reshape(*words.shape[:-1], -1)
 
 
 def lanes(words: Any) -> Any:

@@ -58,9 +58,7 @@ def magnitudes(name: str, value: Any) -> np.ndarray:
     """One bound on a magnitude, or a vector of them. None counts as zero."""
     array = floats(name, 0.0 if value is None else value)
     if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError(
-            f"{name} must be a finite number >= 0, or one such number an axis, but got {value!r:.80}."
-        )
+        raise ValueError(f"{name} must be a finite number >= 0, or one such number an axis, but got {value!r:.80}.")
     return array
 
 

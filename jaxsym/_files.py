@@ -22,9 +22,7 @@ def write_atomically(path: str | os.PathLike[str], chunks: Iterable[bytes]) -> N
             shutil.copymode(target, draft)
         os.replace(draft, target)
     except OSError as error:
-        raise type(error)(
-            f"Cannot write {path}: {error.strerror or error}. Choose a writable place."
-        ) from None
+        raise type(error)(f"Cannot write {path}: {error.strerror or error}. Choose a writable place.") from None
     finally:
         if draft.exists():
             draft.unlink()

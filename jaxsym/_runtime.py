@@ -20,9 +20,7 @@ SPLIT, WHOLE = PartitionSpec(SHARDS), PartitionSpec()
 
 def float64() -> Any:
     """A context in which JAX has 64-bit types. The user's global setting is left alone."""
-    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](
-        True
-    )  # moved in JAX 0.8
+    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](True)  # moved in JAX 0.8
 
 
 def is_traced(*values: Any) -> bool:
@@ -39,9 +37,7 @@ class Placement:
     def of(cls, devices: Sequence[Any] | str | None) -> "Placement":
         if devices is None:
             default = jax.config.values["jax_default_device"]
-            return cls(
-                (default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],)
-            )
+            return cls((default if isinstance(default, jax.Device) else jax.local_devices(backend=default)[0],))
         if isinstance(devices, str) and devices == "all":
             return cls(tuple(jax.devices()))
         chosen = tuple(devices) if isinstance(devices, Sequence) else (devices,)

@@ -62,9 +62,7 @@ class _Plane:
     def __init__(self, grid: Grid, ax: Any, axes: Sequence[int], labels: Labels, scale: str) -> None:
         self.shown = (0,) if grid.ndim == 1 else tuple(axes)
         if grid.ndim > 1 and (len(set(self.shown)) != 2 or not set(self.shown) <= set(range(grid.ndim))):
-            raise ValueError(
-                f"axes must be two different numbers from 0 to {grid.ndim - 1}, but got {axes!r}."
-            )
+            raise ValueError(f"axes must be two different numbers from 0 to {grid.ndim - 1}, but got {axes!r}.")
         if scale not in ("auto", "linear"):
             raise ValueError(f"scale must be 'auto' or 'linear', but got {scale!r}.")
         self.grid, self.ax = grid, _axes(ax)
@@ -89,12 +87,8 @@ class _Plane:
         functions = (lambda x: np.arcsinh((x - center) / knee), lambda s: center + knee * np.sinh(s))
         getattr(self.ax, f"set_{letter}scale")("function", functions=functions)
         powers = np.arange(np.floor(np.log10(reach) + 1e-9), np.log10(knee / 2), -1)
-        sizes = np.outer(
-            10.0 ** powers[:: 1 + len(powers) // 4], [1, 0.3] if len(powers) < 3 else [1]
-        ).ravel()
-        sizes = sizes[
-            np.arcsinh(sizes / knee) > 0.22 * np.arcsinh(reach / knee)
-        ]  # clear of the centre's label
+        sizes = np.outer(10.0 ** powers[:: 1 + len(powers) // 4], [1, 0.3] if len(powers) < 3 else [1]).ravel()
+        sizes = sizes[np.arcsinh(sizes / knee) > 0.22 * np.arcsinh(reach / knee)]  # clear of the centre's label
         ticks = [tick for tick in center + np.array([*-sizes, 0, *sizes]) if axis.lo <= tick <= axis.hi]
         getattr(self.ax, f"set_{letter}ticks")(ticks, [f"{tick:g}" for tick in ticks])
         return True
@@ -112,9 +106,7 @@ class _Plane:
                 raise ValueError(f"at must be a state on the grid, but got {at!r}.")
         plane = values[tuple(index.get(i, slice(None)) for i in range(self.grid.ndim))]
         plane = plane[:, None] if self.grid.ndim == 1 else plane if self.shown[0] < self.shown[1] else plane.T
-        words = ", ".join(
-            f"{self.names[i]} = {self.grid.axes[i].midpoints[k].round(12):.3g}" for i, k in index.items()
-        )
+        words = ", ".join(f"{self.names[i]} = {self.grid.axes[i].midpoints[k].round(12):.3g}" for i, k in index.items())
         return plane, f"\nslice at {words}" * bool(hidden)
 
     def paint(self, plane: np.ndarray, **style: Any) -> Any:
@@ -139,16 +131,12 @@ class _Plane:
             if axis.periodic:
                 states[..., k] = axis.lo + (states[..., k] - axis.lo) % (axis.hi - axis.lo)
         if self.grid.ndim == 1:  # time runs up the strip
-            states = np.stack(
-                np.broadcast_arrays(states[..., 0], np.linspace(0.02, 0.98, states.shape[1])), -1
-            )
+            states = np.stack(np.broadcast_arrays(states[..., 0], np.linspace(0.02, 0.98, states.shape[1])), -1)
         seam = np.array([(axis.hi - axis.lo) / 2 if axis.periodic else np.inf for axis in self.pair])
         for number, path in enumerate(states):
             jumps = np.flatnonzero((np.abs(np.diff(path, axis=0)) > seam).any(axis=1)) + 1
             label = None if number else "run, at the samples" + " (projected)" * (self.grid.ndim > 2)
-            self.ax.plot(
-                *np.insert(path, jumps, np.nan, axis=0).T, ".-", color=_RUN, lw=0.9, ms=3, label=label
-            )
+            self.ax.plot(*np.insert(path, jumps, np.nan, axis=0).T, ".-", color=_RUN, lw=0.9, ms=3, label=label)
         self.ax.plot(*states[:, 0].T, "o", color="white", markeredgecolor=_RUN, label="start", clip_on=False)
 
 
@@ -199,9 +187,7 @@ def winning_set(
             _swatch(plane.ax, label, colour)
     if runs is not None:
         plane.runs(runs)
-    plane.ax.set_title(
-        f"Winning set: {controller.volume / controller.grid.volume():.1%} of the domain{where}"
-    )
+    plane.ax.set_title(f"Winning set: {controller.volume / controller.grid.volume():.1%} of the domain{where}")
     _legend(plane.ax)
     return plane.ax
 
@@ -277,15 +263,11 @@ def transition_graph(model: Model, ax: Any = None, *, labels: Labels = None) -> 
         within = (cells[:, None] - lo[source]) % shape <= hi[source] - lo[source]
         linked = (within.all(axis=-1) & enabled[source]).any(axis=-1)
         for target in np.flatnonzero(linked & (np.arange(len(cells)) != source)):
-            plane.ax.annotate(
-                "", places[target], place, arrowprops={**arrow, "connectionstyle": "arc3,rad=0.15"}
-            )
+            plane.ax.annotate("", places[target], place, arrowprops={**arrow, "connectionstyle": "arc3,rad=0.15"})
         face = {"boxstyle": "circle", "fc": _COLOURS["target"] if linked[source] else "white", "ec": "black"}
         plane.ax.text(*place, f"{source + 1:2}", ha="center", va="center", size=8, bbox=face, zorder=4)
     plane.ax.plot([], [], color=arrow["color"], label="transition under some input")
-    plane.ax.plot(
-        [], [], "o", color=_COLOURS["target"], markeredgecolor="black", label="cell with a self-loop"
-    )
+    plane.ax.plot([], [], "o", color=_COLOURS["target"], markeredgecolor="black", label="cell with a self-loop")
     plane.ax.set_title(f"Transition graph: {model.grid.size} cells")
     _legend(plane.ax)
     return plane.ax
@@ -294,9 +276,7 @@ def transition_graph(model: Model, ax: Any = None, *, labels: Labels = None) -> 
 def sweep_map(result: Any, ax: Any = None) -> Any:
     """A sweep's certified volume over its first two parameters, at the best value of a third."""
     ax, parameters = _axes(ax), list(result.parameters.items())
-    volume = np.fmax.reduce(
-        np.atleast_3d(result.volume if len(parameters) > 1 else result.volume[:, None]), axis=2
-    )
+    volume = np.fmax.reduce(np.atleast_3d(result.volume if len(parameters) > 1 else result.volume[:, None]), axis=2)
     image = ax.imshow(volume.T, origin="lower", aspect="auto", cmap="viridis", vmin=0)
     ax.figure.colorbar(image, ax=ax, label="certified volume")
     ax.set(yticks=[], facecolor=_COLOURS["losing"])
@@ -310,9 +290,7 @@ def sweep_map(result: Any, ax: Any = None) -> Any:
             }
         )
     if not np.isnan(volume).all():
-        ax.plot(
-            *np.unravel_index(np.nanargmax(volume), volume.shape), "*", color=_RUN, ms=12, label="largest"
-        )
+        ax.plot(*np.unravel_index(np.nanargmax(volume), volume.shape), "*", color=_RUN, ms=12, label="largest")
     if np.isnan(volume).any():
         _swatch(ax, "failed", _COLOURS["losing"])
     ax.set_title("Certified volume" + "".join(f", at the best {name}" for name, _ in parameters[2:]))

@@ -46,9 +46,7 @@ def listed(model):
     lo, hi, enabled = model.successors(cells[:, None], np.arange(len(model.inputs)))
     return {
         tuple(cell): {
-            u: set(
-                itertools.product(*(np.arange(a, b + 1) % n for a, b, n in zip(lo[c, u], hi[c, u], shape)))
-            )
+            u: set(itertools.product(*(np.arange(a, b + 1) % n for a, b, n in zip(lo[c, u], hi[c, u], shape))))
             for u in np.flatnonzero(enabled[c])
         }
         for c, cell in enumerate(cells)

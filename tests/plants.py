@@ -59,12 +59,8 @@ PLANTS = {
         _THREE,
         0.3,
     ),
-    "stiff": Plant(
-        lambda x, u, np: [x[1], -400 * (x[1] + x[0] ** 3 - u[0])], _even(1, 2, cells=12), _THREE, 0.1
-    ),
-    "Van der Pol": Plant(
-        lambda x, u, np: [x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0] + u[0]], _even(3, 4), _THREE, 0.1
-    ),
+    "stiff": Plant(lambda x, u, np: [x[1], -400 * (x[1] + x[0] ** 3 - u[0])], _even(1, 2, cells=12), _THREE, 0.1),
+    "Van der Pol": Plant(lambda x, u, np: [x[1], 2 * (1 - x[0] ** 2) * x[1] - x[0] + u[0]], _even(3, 4), _THREE, 0.1),
     "finite escape": Plant(lambda x, u, np: [x[0] ** 2 + u[0]], _even(5, cells=200), _THREE, 0.5),
     "Coulomb friction": Plant(
         lambda x, u, np: [x[1], -x[0] - 0.8 * np.sign(x[1]) + u[0]], _even(2, 2), _THREE, 0.2, smooth=False

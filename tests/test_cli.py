@@ -16,7 +16,8 @@ def f(x, u):
     return {body}
 
 grid = js.Grid([js.log_axis(-1, 1, 0.1, 0.1)] * {axes})
-problem = js.Problem(js.System(f), grid, [-1, 0, 1], 0.5, js.Reach(js.Box([-0.4] * {axes}, [0.4] * {axes})), {bound}, initial=[0.7] * {axes})
+spec = js.Reach(js.Box([-0.4] * {axes}, [0.4] * {axes}))
+problem = js.Problem(js.System(f), grid, [-1, 0, 1], 0.5, spec, {bound}, initial=[0.7] * {axes})
 """
 
 
@@ -33,9 +34,7 @@ def write(folder, body="u - x", bound="js.GrowthBound([[-1]])", axes=1):
 
 def test_run_show_and_export(tmp_path):
     assert "pendulum-sequence" in command(tmp_path, "examples")
-    facts = command(
-        tmp_path, *"run pendulum --eta 0.1 --deadzone 0.1 --tau 0.25 --audit --out o --json".split()
-    )
+    facts = command(tmp_path, *"run pendulum --eta 0.1 --deadzone 0.1 --tau 0.25 --audit --out o --json".split())
     assert (facts["cells"], facts["inputs"], facts["tau"]) == (625, 21, 0.25) and facts["seconds"] > 0
     assert facts["audit"]["ok"] and "interval arithmetic" in facts["guarantee"]
     assert {path.stem for path in (tmp_path / "o").glob("*.png")} == {
@@ -90,9 +89,7 @@ def test_bad_arguments(tmp_path, args, words):
 
 
 def test_ctrl_c_stops_a_long_run(tmp_path):
-    args = (
-        "run upright --validated --memory 1 --out o".split()
-    )  # many minutes of work, inside the game's loop
+    args = "run upright --validated --memory 1 --out o".split()  # many minutes of work, inside the game's loop
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
     with subprocess.Popen(
         [sys.executable, "-m", "jaxsym", *args], cwd=tmp_path, stderr=subprocess.PIPE, preexec_fn=restore

@@ -19,9 +19,7 @@ def test_a_slice_shows_the_right_cells():
     controller = js.Problem(system, grid, [0], 1, js.Reach(target), js.Lipschitz(1)).solve()
     ax = js.plot.winning_set(controller, axes=(2, 0), at=[0, 0.9, 0], labels="abc")
     assert np.array_equal(ax.images[0].get_array() == 2, target[:, 5, :])
-    assert (
-        (ax.get_xlabel(), ax.get_ylabel()) == ("c", "a") and "b = 0.833" in ax.get_title() and ax.get_legend()
-    )
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("c", "a") and "b = 0.833" in ax.get_title() and ax.get_legend()
     with pytest.raises(ValueError, match="axes must be"):
         js.plot.winning_set(controller, axes=(0, 3))
 
@@ -36,9 +34,7 @@ def test_cells_near_the_centre_can_be_told_apart():
 def test_the_graph_has_the_papers_numbering():
     model = pendulum_sequence.on_paper_grid.replace(bound=js.GrowthBound([[0, 1], [1.96, -6]])).abstract()
     places = {
-        int(text.get_text()): text.get_position()
-        for text in js.plot.transition_graph(model).texts
-        if text.get_text()
+        int(text.get_text()): text.get_position() for text in js.plot.transition_graph(model).texts if text.get_text()
     }
     for number, place in places.items():
         i, j = model.grid.locate(place) - 2

@@ -19,7 +19,7 @@ def _samples(plant: Plant, grid: Grid, count: int) -> tuple[np.ndarray, np.ndarr
 
 def check_periods(plant: Plant, grid: Grid) -> None:
     """Warn if `f` does not repeat along a periodic axis."""
-    axes = [i for i in np.flatnonzero(grid.periodic) if not plant.ignores(i)]
+    axes = [i for i, wraps in enumerate(grid.periodic) if wraps and not plant.ignores(i)]
     if not axes:
         return
     x, choices = _samples(plant, grid, 64)
@@ -44,9 +44,7 @@ def bound_shortfall(plant: Plant, grid: Grid, bound: Bound, count: int = 4096) -
         return None
     x, choices = _samples(plant, grid, count)
     try:
-        slopes = np.nan_to_num(
-            jax.jit(jax.vmap(jax.jacfwd(plant.function)))(x, plant.inputs[choices]), nan=0.0
-        )
+        slopes = np.nan_to_num(jax.jit(jax.vmap(jax.jacfwd(plant.function)))(x, plant.inputs[choices]), nan=0.0)
     except (TypeError, ValueError, NotImplementedError):  # JAX cannot differentiate this plant
         return None
     if isinstance(bound, GrowthBound):

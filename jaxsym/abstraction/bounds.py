@@ -130,7 +130,7 @@ class GrowthBound(Bound):
     """
 
     def __init__(self, matrix: Any, steps: int = 5) -> None:
-        self.matrix = matrix if callable(matrix) else _checks.floats("matrix", matrix)
+        self.matrix: Any = matrix if callable(matrix) else _checks.floats("matrix", matrix)
         self.steps = _checks.count("steps", steps)
 
     def _evaluate(self, inputs: np.ndarray) -> np.ndarray:
@@ -147,9 +147,7 @@ class GrowthBound(Bound):
         """`M` for each input, with shape (M, n, n)."""
         n, values = plant.axes, self._evaluate(plant.inputs)
         if values.shape[1:] != (n, n) and (n, values[0].size) != (1, 1):
-            raise ValueError(
-                f"matrix must have shape ({n}, {n}) for this grid, but has shape {values.shape[1:]}."
-            )
+            raise ValueError(f"matrix must have shape ({n}, {n}) for this grid, but has shape {values.shape[1:]}.")
         values = values.reshape(-1, n, n)
         if not np.isfinite(values).all():
             raise ValueError("matrix holds NaN or infinity. Give a finite bound on the Jacobian.")
@@ -190,14 +188,10 @@ class GrowthBound(Bound):
         return np.maximum(coarse, exact)
 
     def _assumption(self, discrete: bool) -> str:
-        return "It is assumed that the growth bound's matrix bounds the Jacobian of f" + _rk4(
-            self.steps, discrete
-        )
+        return "It is assumed that the growth bound's matrix bounds the Jacobian of f" + _rk4(self.steps, discrete)
 
     def __repr__(self) -> str:
-        matrix = (
-            getattr(self.matrix, "__name__", "function") if callable(self.matrix) else self.matrix.tolist()
-        )
+        matrix = getattr(self.matrix, "__name__", "function") if callable(self.matrix) else self.matrix.tolist()
         return f"GrowthBound({matrix}, steps={self.steps})"
 
 
@@ -278,6 +272,4 @@ def _paper_box(growth: Any, cells: list[Cells]) -> tuple[list[Any], list[Any]]:
     factor, push, thetas, centers = growth
     error = jnp.max(jnp.stack([axis.error for axis in cells]), axis=0)
     sizes = [jnp.abs(axis.level - center) + (axis.level == center) for axis, center in zip(cells, centers)]
-    return [axis.level for axis in cells], [
-        factor * (t * size + error) + push for t, size in zip(thetas, sizes)
-    ]
+    return [axis.level for axis in cells], [factor * (t * size + error) + push for t, size in zip(thetas, sizes)]

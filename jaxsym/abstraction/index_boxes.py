@@ -110,9 +110,7 @@ class Kernel:
     def _encode(self, params: Params, box: list[iv.Interval], chosen: Any) -> list[Any]:
         firsts, widths, inside = zip(*map(index_range, self.kinds, params.axes, box))
         finite = functools.reduce(jnp.logical_and, [jnp.isfinite(x.hi - x.lo) for x in box])
-        reason = jnp.where(
-            finite, jnp.where(chosen, Disabled.LEFT_GRID, Disabled.NOT_SELECTED), Disabled.NOT_FINITE
-        )
+        reason = jnp.where(finite, jnp.where(chosen, Disabled.LEFT_GRID, Disabled.NOT_SELECTED), Disabled.NOT_FINITE)
         reason = pinned(jnp.where(functools.reduce(jnp.logical_and, inside, finite & chosen), 0.0, reason))
         channels = [jnp.where(reason == 0, x, 0 if i else reason) for i, x in enumerate([*firsts, *widths])]
         return [_whole(x).astype(self.dtype) for x in channels]
@@ -151,7 +149,5 @@ def _edges_below(edges: Any, x: Any) -> Any:
     index = jnp.zeros(x.shape, jnp.int32)
     for bit in reversed(range(len(edges).bit_length() - 1)):
         trial = index + (1 << bit)
-        index = jnp.where(
-            edges.at[trial].get(mode="promise_in_bounds", wrap_negative_indices=False) <= x, trial, index
-        )
+        index = jnp.where(edges.at[trial].get(mode="promise_in_bounds", wrap_negative_indices=False) <= x, trial, index)
     return jnp.where(x < edges[0], -1, index)

@@ -59,9 +59,7 @@ class Model:
         self.system, self.grid = system, grid
         self.inputs = _checks.input_table(inputs)
         self.tau = _checks.positive("tau", tau)
-        self.measurement_error = _checks.frozen(
-            _checks.per_axis("measurement_error", measurement_error, grid.ndim)
-        )
+        self.measurement_error = _checks.frozen(_checks.per_axis("measurement_error", measurement_error, grid.ndim))
         self.between_samples = bool(between_samples)
         if between_samples and system.discrete:
             raise ValueError("between_samples has no meaning for a discrete plant. Leave it out.")
@@ -91,11 +89,7 @@ class Model:
 
     def _tube(self) -> list[Any]:
         """Only interval arithmetic can follow a cell between samples, whatever bounds its end."""
-        return (
-            [self._prepare(Validated())]
-            if self.between_samples and not isinstance(self.bound, Validated)
-            else []
-        )
+        return [self._prepare(Validated())] if self.between_samples and not isinstance(self.bound, Validated) else []
 
     def _lay_out(
         self,
@@ -110,14 +104,10 @@ class Model:
         for i, axis in reversed(list(enumerate(self.grid.axes))):
             relative = use_structure and axis.uniform and not axis.periodic and self._plant.ignores(i)
             kinds.append(AxisKind(axis.uniform, axis.periodic, relative))
-            axes.append(
-                AxisData.of(axis, relative, self.measurement_error[i], stride, 1 if relative else room[i])
-            )
+            axes.append(AxisData.of(axis, relative, self.measurement_error[i], stride, 1 if relative else room[i]))
             stride *= 1 if relative else room[i]
         propagators, data = zip(*steps)
-        kernel = Kernel(
-            tuple(kinds[::-1]), propagators, selection[0], np.int16 if max(room) < 2**14 else np.int32
-        )
+        kernel = Kernel(tuple(kinds[::-1]), propagators, selection[0], np.int16 if max(room) < 2**14 else np.int32)
         params = Params(tuple(axes[::-1]), data, selection[1])
         return Table(kernel, params, room, len(self.inputs), 1 + self.between_samples, placement)
 
@@ -150,9 +140,7 @@ class Model:
         if n == 1 and cells.shape[-1:] != (1,):
             cells = cells[..., None]
         if cells.shape[-1:] != (n,):
-            raise ValueError(
-                f"cells must have shape (..., {n}), as grid.locate gives, but got {cells.shape}."
-            )
+            raise ValueError(f"cells must have shape (..., {n}), as grid.locate gives, but got {cells.shape}.")
         cells = _indices("cells", cells, self.grid.shape)
         choices = _indices("input_indices", np.asarray(input_indices), len(self.inputs))
         relative = np.array(table.relative)
@@ -179,9 +167,7 @@ class Model:
         """Count the pairs that start in the mask `cells`, or in the whole grid."""
         mask = np.ones(self.grid.shape, bool) if cells is None else np.asarray(cells, bool)
         if mask.shape != self.grid.shape:
-            raise ValueError(
-                f"cells must be a boolean array of shape {self.grid.shape}, but has shape {mask.shape}."
-            )
+            raise ValueError(f"cells must be a boolean array of shape {self.grid.shape}, but has shape {mask.shape}.")
         n, table = self.grid.ndim, self._table
         census = _Census(mask, table)
         totals = [0] * len(PairCounts._fields)
@@ -192,9 +178,7 @@ class Model:
                 present, fitting = census.count(numbers, first, width)
                 has_box, reason = width[:, 0] > 0, first[:, 0]
                 enabled = fitting * has_box
-                left, failed, dropped = (
-                    present * (~has_box & (reason == code)) for code in list(Disabled)[1:]
-                )
+                left, failed, dropped = (present * (~has_box & (reason == code)) for code in list(Disabled)[1:])
                 parts = (
                     enabled,
                     left + (present - fitting) * has_box,
@@ -222,9 +206,7 @@ class _Census:
         self._axes = np.flatnonzero(table.relative)
         self._sizes = [mask.shape[axis] for axis in self._axes]
         room = [(0, room - size) for room, size in zip(table.room, mask.shape)]
-        sums = np.moveaxis(np.pad(mask, room), self._axes, range(-len(self._axes), 0)).reshape(
-            -1, *self._sizes
-        )
+        sums = np.moveaxis(np.pad(mask, room), self._axes, range(-len(self._axes), 0)).reshape(-1, *self._sizes)
         sums = np.pad(sums, [(0, table.shape[0] * _bits.WORD - len(sums))] + [(1, 0)] * len(self._axes))
         for axis in range(1, sums.ndim):
             sums = sums.cumsum(axis, dtype=np.int32)
@@ -264,9 +246,7 @@ def abstract(
     - `devices`: a list of JAX devices, or "all", to share the pairs.
     """
     options: dict[str, Any] = {"mu": mu, "mu_deadzone": mu_deadzone, "memory": memory, "devices": devices}
-    return Model(
-        system, grid, inputs, tau, bound, measurement_error, between_samples=between_samples, **options
-    )
+    return Model(system, grid, inputs, tau, bound, measurement_error, between_samples=between_samples, **options)
 
 
 def check_types(system: Any, grid: Any, bound: Any) -> None:
@@ -275,9 +255,7 @@ def check_types(system: Any, grid: Any, bound: Any) -> None:
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, but got {grid!r:.80}. Wrap your axes: Grid([...]).")
     if not isinstance(bound, Bound):
-        raise TypeError(
-            f"bound must be Validated(), GrowthBound(M), Lipschitz(L) or PaperBound(L), not {bound!r:.80}."
-        )
+        raise TypeError(f"bound must be Validated(), GrowthBound(M), Lipschitz(L) or PaperBound(L), not {bound!r:.80}.")
 
 
 def _indices(name: str, values: np.ndarray, sizes: Any) -> np.ndarray:
@@ -301,9 +279,7 @@ def _refuse_too_large(cells: int, inputs: int, placement: Placement) -> None:
     need = cells * (_BYTES_A_CELL + _BYTES_A_PAIR * inputs)
     have = host_memory() if placement.on_cpu else min(host_memory(), placement.memory())
     if need > have or cells >= 2**30:
-        limit = (
-            f"{_checks.in_bytes(have)} is available" if need > have else "a grid may have at most 2^30 cells"
-        )
+        limit = f"{_checks.in_bytes(have)} is available" if need > have else "a grid may have at most 2^30 cells"
         raise _checks.TooLargeError(
             f"The grid is too large: {cells:,} cells with {inputs:,} inputs need about {_checks.in_bytes(need)} of "
             f"memory even with no box stored, and {limit}. Use fewer cells (a larger eta or dead zone) or inputs."

@@ -23,9 +23,7 @@ class Selector:
     field: Field
 
     @classmethod
-    def prepare(
-        cls, plant: Plant, grid: Grid, tau: float, mu: float, deadzone: float | None
-    ) -> tuple["Selector", Any]:
+    def prepare(cls, plant: Plant, grid: Grid, tau: float, mu: float, deadzone: float | None) -> tuple["Selector", Any]:
         quantizers = []
         for axis in grid.axes:
             # As in the paper, the second quantizer has the first one's dead zone unless told otherwise.

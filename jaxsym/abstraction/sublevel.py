@@ -33,9 +33,7 @@ class Sublevel(Set):
     def _values(self, x: jax.Array) -> jax.Array:
         values = jnp.ravel(jnp.asarray(self.g(x)))
         if values.dtype == bool or not values.size:
-            raise ValueError(
-                "g must return numbers, for the set g(x) <= 0. Write `a - b` in place of `a <= b`."
-            )
+            raise ValueError("g must return numbers, for the set g(x) <= 0. Write `a - b` in place of `a <= b`.")
         return values.astype(x.dtype)
 
     def _enclosure(self, axes: int) -> Enclosure:
@@ -57,9 +55,7 @@ class Sublevel(Set):
             for start in range(0, mask.size, batch):
                 numbers = np.arange(start, start + batch).clip(max=mask.size - 1)
                 lo, hi = grid.bounds(np.stack(np.unravel_index(numbers, shape), axis=-1))
-                verdicts = [
-                    _classify(enclosure, *box)[whole] for box in _wrapped(grid, lo - margin, hi + margin)
-                ]
+                verdicts = [_classify(enclosure, *box)[whole] for box in _wrapped(grid, lo - margin, hi + margin)]
                 mask.flat[numbers] = (np.all if whole else np.any)(verdicts, axis=0)
         return np.broadcast_to(mask, grid.shape).copy()
 
@@ -85,12 +81,8 @@ def _wrapped(grid: Grid, lo: np.ndarray, hi: np.ndarray) -> list[tuple[np.ndarra
         period, doubt = last - first, 4 * EPS * grid.axes[i].scale
         for lo, hi in boxes:
             own = np.maximum(lo[i], first), np.minimum(hi[i], last)
-            below = np.where(
-                lo[i] <= first, np.broadcast_arrays(np.maximum(lo[i] + period - doubt, first), last), own
-            )
-            above = np.where(
-                hi[i] >= last, np.broadcast_arrays(first, np.minimum(hi[i] - period + doubt, last)), own
-            )
+            below = np.where(lo[i] <= first, np.broadcast_arrays(np.maximum(lo[i] + period - doubt, first), last), own)
+            above = np.where(hi[i] >= last, np.broadcast_arrays(first, np.minimum(hi[i] - period + doubt, last)), own)
             row = (np.arange(grid.ndim) == i)[:, None]
             pieces += [(np.where(row, a, lo), np.where(row, b, hi)) for a, b in (own, below, above)]
         boxes = pieces

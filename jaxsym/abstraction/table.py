@@ -43,10 +43,7 @@ class Source:
             core = core if relative else core * size + position
         boxes = table[core // _bits.WORD, 2 * n * self.block : 2 * n * (self.block + 1), :, core % _bits.WORD]
         boxes = boxes.transpose(0, 2, 3, 1).astype(jnp.int32)
-        first = (
-            boxes[:, :n]
-            + jnp.stack([i * relative for i, relative in zip(index, self.relative)], 1)[:, :, None]
-        )
+        first = boxes[:, :n] + jnp.stack([i * relative for i, relative in zip(index, self.relative)], 1)[:, :, None]
         off = (first < 0) | (first + boxes[:, n:] > np.array(self.shape)[:, None, None])
         off = jnp.any(off & np.array(self.relative)[:, None, None], axis=1, keepdims=True)
         return jnp.where(off, 0, jnp.concatenate([first, boxes[:, n:]], axis=1))
@@ -81,9 +78,7 @@ class Table:
 
     def core_words(self, mask: np.ndarray) -> np.ndarray:
         """For each tile, the lanes that stand for a cell of `mask`."""
-        core = (
-            mask.any(axis=tuple(np.flatnonzero(self.relative)), keepdims=True) if any(self.relative) else mask
-        )
+        core: Any = mask.any(axis=tuple(np.flatnonzero(self.relative)), keepdims=True) if any(self.relative) else mask
         words = _bits.pack(padded(core, self.core_shape).ravel())
         return padded(words, self.shape[:1])
 
@@ -110,9 +105,7 @@ class Table:
             self._explored[tiles[real]] |= lanes[real]
             self.integrated_pairs += int(np.bitwise_count(lanes[real]).sum()) * self.shape[2]
 
-    def read(
-        self, wanted: np.ndarray, progress: bool | None = None
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def read(self, wanted: np.ndarray, progress: bool | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """On the host, a part at a time: the numbers of the tiles with `wanted` lanes, and those tiles."""
         self.explore(wanted, progress)
         batch = max(1, 2**18 // (self.shape[2] * _bits.WORD)) if self.stored else self.batch
@@ -120,14 +113,10 @@ class Table:
             if self.stored:
                 boxes = _fetch(self.placement, self._boxes, self.placement.argument(tiles % self.share))
             else:
-                boxes = _compute(
-                    self.kernel, self.placement, self._params, *self.placement.argument((tiles, lanes))
-                )
+                boxes = _compute(self.kernel, self.placement, self._params, *self.placement.argument((tiles, lanes)))
             yield tiles[real], self.placement.get(boxes)[real]
 
-    def _batches(
-        self, wanted: np.ndarray, progress: bool | None, size: int = 0
-    ) -> Iterator[tuple[np.ndarray, ...]]:
+    def _batches(self, wanted: np.ndarray, progress: bool | None, size: int = 0) -> Iterator[tuple[np.ndarray, ...]]:
         """Equal batches for all devices. A batch is filled up with copies, which are not `real`."""
         size = size or self.batch
         tiles = np.flatnonzero(wanted).astype(np.int32)
@@ -152,9 +141,7 @@ class Table:
 
     def widest(self, block: int) -> np.ndarray:
         """The greatest width of a stored box, on each axis."""
-        return np.maximum(
-            self.placement.get(_largest(self._boxes)).reshape(-1, 2, len(self.room))[block, 1], 1
-        )
+        return np.maximum(self.placement.get(_largest(self._boxes)).reshape(-1, 2, len(self.room))[block, 1], 1)
 
     def source(self, block: int) -> tuple[Source, Any]:
         """Access for compiled code, to what has been explored."""

@@ -37,21 +37,15 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxsym {js.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(
-        function: Any, name: str, source: str | None = None, folder: bool = True
-    ) -> argparse.ArgumentParser:
+    def command(function: Any, name: str, source: str | None = None, folder: bool = True) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=function.__doc__, description=function.__doc__)
         sub.set_defaults(function=function)
         if source == "problem":
-            sub.add_argument(
-                "source", metavar="NAME_OR_FILE.py", help="an example, or a file that defines `problem`"
-            )
+            sub.add_argument("source", metavar="NAME_OR_FILE.py", help="an example, or a file that defines `problem`")
         elif source == "controller":
             sub.add_argument("source", metavar="FILE", help="a saved controller, or a SCOTS .scs file")
         if source and folder:
-            sub.add_argument(
-                "--out", type=Path, metavar="DIR", help="where to write (default: jaxsym-out/NAME)"
-            )
+            sub.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: jaxsym-out/NAME)")
         sub.add_argument("--json", action="store_true", help="print the summary as JSON")
         return sub
 
@@ -59,17 +53,11 @@ def _parser() -> argparse.ArgumentParser:
     run = command(commands.run, "run", "problem")
     tune = command(commands.tune, "tune", "problem")
     for sub in (run, tune):
-        sub.add_argument(
-            "--eta", type=_numbers, help="for the logarithmic axes: one value, or one an axis, as 0.1,0.2"
-        )
+        sub.add_argument("--eta", type=_numbers, help="for the logarithmic axes: one value, or one an axis, as 0.1,0.2")
         sub.add_argument("--deadzone", type=_numbers, help="likewise")
         sub.add_argument("--tau", type=float, help="the sampling period")
-    run.add_argument(
-        "--audit", action="store_true", help="look for a missing transition, and recheck the controller"
-    )
-    run.add_argument(
-        "--refine", type=int, metavar="MAX_CELLS", help="refine the grid until the initial set wins"
-    )
+    run.add_argument("--audit", action="store_true", help="look for a missing transition, and recheck the controller")
+    run.add_argument("--refine", type=int, metavar="MAX_CELLS", help="refine the grid until the initial set wins")
     run.add_argument(
         "--validated",
         nargs="?",
@@ -77,9 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         choices=["float64", "float32"],
         help="use Validated, whatever the problem's bound",
     )
-    run.add_argument(
-        "--memory", metavar="SIZE", help="the most that a device may spend on stored boxes, as 2GB"
-    )
+    run.add_argument("--memory", metavar="SIZE", help="the most that a device may spend on stored boxes, as 2GB")
     run.add_argument("--devices", choices=["all"], help="share the pairs among all devices")
     tune.add_argument("--max-cells", type=int, required=True, help="the budget of cells")
     sweep = command(commands.sweep, "sweep", "problem")
@@ -93,9 +79,7 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument("--max-cells", type=int, help="skip larger grids")
     command(commands.show, "show", "controller")
     export = command(commands.export, "export", "controller", folder=False)
-    export.add_argument(
-        "--format", choices=["c", "scs"], default="c", help="C99 source (the default), or SCOTS v0.2"
-    )
+    export.add_argument("--format", choices=["c", "scs"], default="c", help="C99 source (the default), or SCOTS v0.2")
     export.add_argument("--out", type=Path, metavar="FILE", help="default: FILE with the format's extension")
     export.add_argument("--name", default="controller", help="the prefix of the C identifiers")
     return parser

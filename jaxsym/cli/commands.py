@@ -19,9 +19,7 @@ _RUNS, _PERIODS = 5, 40
 
 def list_examples(args: Namespace) -> Result:
     """List the examples."""
-    return dict(examples.SUMMARIES), "\n".join(
-        f"{name:18} {text}" for name, text in examples.SUMMARIES.items()
-    )
+    return dict(examples.SUMMARIES), "\n".join(f"{name:18} {text}" for name, text in examples.SUMMARIES.items())
 
 
 def run(args: Namespace) -> Result:
@@ -45,9 +43,7 @@ def run(args: Namespace) -> Result:
         counts = model.count_pairs(model.explored)
         facts["pairs"] = counts._asdict()
         lost = f"{counts.left_grid:,} leave the grid, {counts.not_finite:,} not finite or not enclosed"
-        lines.append(
-            ("pairs", f"{counts.enabled:,} enabled, with {counts.transitions:,} transitions; {lost}")
-        )
+        lines.append(("pairs", f"{counts.enabled:,} enabled, with {counts.transitions:,} transitions; {lost}"))
     figures, pictures = examples.extras(args.source)
     lines += [(name.removesuffix("_seconds"), f"{value:g} s") for name, value in figures.items()]
     if args.audit:
@@ -171,11 +167,7 @@ def _solved(
         lines.append(
             (
                 "initial",
-                "does not win"
-                if steps is None
-                else f"wins, certified within {worst:g} s"
-                if worst
-                else "wins",
+                "does not win" if steps is None else f"wins, certified within {worst:g} s" if worst else "wins",
             )
         )
     files = [folder / _SAVED, *draw(folder, {**_pictures(controller, problem), **pictures})]
@@ -214,13 +206,9 @@ def _simulate(problem: js.Problem, controller: js.Controller) -> js.Trajectories
     starts = starts[:_RUNS]
     worst = int(controller.steps[tuple(problem.grid.locate(starts).T)].max())
     periods = worst + (
-        _PERIODS
-        if controller.kind in ("stay", "reach_and_stay")
-        else worst * (controller.kind == "visit_for_ever")
+        _PERIODS if controller.kind in ("stay", "reach_and_stay") else worst * (controller.kind == "visit_for_ever")
     )
-    return js.simulate(
-        problem.system, controller, starts, max(periods, 1), measurement_error=problem.measurement_error
-    )
+    return js.simulate(problem.system, controller, starts, max(periods, 1), measurement_error=problem.measurement_error)
 
 
 def _wrote(files: list[Path]) -> tuple[str, str]:
@@ -228,7 +216,5 @@ def _wrote(files: list[Path]) -> tuple[str, str]:
 
 
 def _table(lines: list[tuple[str, str]]) -> str:
-    wrap = textwrap.TextWrapper(
-        100, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False
-    )
+    wrap = textwrap.TextWrapper(100, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False)
     return "\n".join(wrap.fill(f"{name:11} {text}") for name, text in lines)

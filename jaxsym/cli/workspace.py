@@ -53,9 +53,7 @@ def output_folder(out: Path | None, source: str) -> Path:
     try:
         _check_writable(folder)
     except OSError as error:
-        raise ValueError(
-            f"Cannot write to --out {folder}: {error.strerror}. Choose a writable folder."
-        ) from None
+        raise ValueError(f"Cannot write to --out {folder}: {error.strerror}. Choose a writable folder.") from None
     return folder
 
 

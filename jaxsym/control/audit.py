@@ -82,13 +82,9 @@ def audit(
     """
     if not isinstance(subject, Model | Problem):
         raise TypeError(f"audit takes a model or a Problem, and then a controller, but got {subject!r:.80}.")
-    model, spec = (
-        (subject.abstract(), spec or subject.spec) if isinstance(subject, Problem) else (subject, spec)
-    )
+    model, spec = (subject.abstract(), spec or subject.spec) if isinstance(subject, Problem) else (subject, spec)
     if controller is not None and not _same_tables(model, controller):
-        raise ValueError(
-            "The controller has another grid or other inputs than the model. Pass the model it came from."
-        )
+        raise ValueError("The controller has another grid or other inputs than the model. Pass the model it came from.")
     samples, rng = _checks.count("samples", samples), np.random.default_rng(seed)
     with float64():
         shortfall = bound_shortfall(model._plant, model.grid, model.bound)
@@ -110,9 +106,7 @@ def _same_tables(model: Model, controller: Controller) -> bool:
     return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
-def _search(
-    model: Model, block: int, samples: int, rng: np.random.Generator
-) -> tuple[int, list[MissingTransition]]:
+def _search(model: Model, block: int, samples: int, rng: np.random.Generator) -> tuple[int, list[MissingTransition]]:
     grid, plant, error = model.grid, model._plant, model.measurement_error
     cells, choices = (
         rng.integers(0, grid.shape, (samples, grid.ndim)),
@@ -151,9 +145,7 @@ def _search(
         far = grid.bounds(last[which] % grid.shape)[1] + side * (last[which] // grid.shape)
         with np.errstate(invalid="ignore"):
             end = end - np.where(grid.periodic, side * np.round((end - (near + far) / 2) / side), 0)
-        return np.nan_to_num(
-            np.maximum(near - end, end - far) - 1e-13 * np.abs(end), nan=np.inf, posinf=np.inf
-        )
+        return np.nan_to_num(np.maximum(near - end, end - far) - 1e-13 * np.abs(end), nan=np.inf, posinf=np.inf)
 
     suspects = np.arange(count)
     end, doubt = ends(suspects, _STEPS[0]), np.zeros(cells.shape)
@@ -182,9 +174,7 @@ def _controller_faults(model: Model, controller: Controller, spec: Spec | None) 
     kind, steps, targets = controller.kind, controller._steps, controller.targets
     if spec is not None:
         goals, free = cell_sets(model, spec)
-        if ((steps >= 0) & ~free).any() or any(
-            (target & ~goal).any() for target, goal in zip(targets, goals)
-        ):
+        if ((steps >= 0) & ~free).any() or any((target & ~goal).any() for target, goal in zip(targets, goals)):
             yield "The controller counts a cell as safe, or as a target, that the specification does not."
     for leg, (rank, target) in enumerate(zip(steps, targets)):
         last = leg == controller.legs - 1
@@ -230,4 +220,5 @@ def _pair_faults(
             bad[pairs[(reached < 0) | (reached >= limit[tuple(part[rows].T)][pairs])]] = True
         if bad.any():
             k = bad.argmax()
-            yield f"The controller allows input {choices[k]} in cell {part[rows[k]].tolist()}, which can break its promise."
+            pair = f"input {choices[k]} in cell {part[rows[k]].tolist()}"
+            yield f"The controller allows {pair}, which can break its promise."

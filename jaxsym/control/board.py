@@ -26,21 +26,19 @@ def choose_arena(model: Model, free: np.ndarray, block: int) -> tuple[Arena, Dat
     table, grid, inputs = model._table, model.grid, len(model.inputs)
     n, placement = grid.ndim, table.placement
     pairs = 2**15 if placement.on_cpu else 2**22
-    common: Any = table.room, grid.periodic, inputs, placement, 1
+    common = table.room, grid.periodic, inputs, placement, 1
 
     def batched(arena: Arena, units: int) -> Arena:
         return dataclasses.replace(arena, batch=min(arena.share, units))
 
     if any(table.relative) and n > 1:
         rows = RowArena(*common, table.relative)
-        core = np.zeros((table.shape[0], _bits.WORD, 2 * n, inputs), table.kernel.dtype)
+        core: np.ndarray = np.zeros((table.shape[0], _bits.WORD, 2 * n, inputs), table.kernel.dtype)
         for tiles, boxes in table.read(table.core_words(free)):
             core[tiles] = boxes[:, 2 * n * block : 2 * n * (block + 1)].transpose(0, 3, 1, 2)
         plan = rows.plan(core.reshape(-1, 2 * n, inputs))
         if plan is not None:
-            return batched(rows, 1 + pairs // (4 * inputs * rows.extent[1])), Data(
-                None, None, placement.put(plan)
-            )
+            return batched(rows, 1 + pairs // (4 * inputs * rows.extent[1])), Data(None, None, placement.put(plan))
     source, (share, whole) = table.source(block)
     units = 1 + pairs // (inputs * _bits.WORD) if table.stored else table.batch
     if share is not None and grid.size >= SMALL_GRID and n > 1 and not grid.periodic[-1]:
@@ -127,7 +125,5 @@ class Board:
         """Inputs for the target, where the task is done: those that stay in the winning set, or else all."""
         outcome = self._step_into(winning, target)
         allowed = np.array(outcome.allowed)
-        allowed[target & ~outcome.cells] = np.packbits(
-            np.ones(len(self._model.inputs), bool), bitorder="little"
-        )
+        allowed[target & ~outcome.cells] = np.packbits(np.ones(len(self._model.inputs), bool), bitorder="little")
         return outcome._replace(allowed=allowed)

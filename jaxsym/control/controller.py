@@ -35,9 +35,7 @@ class Controller:
     guarantee: str
     diagnosis: str | None  # why nothing wins, or nothing but the target
     _steps: np.ndarray  # (legs, *grid.shape)
-    _allowed: (
-        np.ndarray
-    )  # (legs, *grid.shape, ceil(M / 8)): a bit for each input, and none where a cell loses
+    _allowed: np.ndarray  # (legs, *grid.shape, ceil(M / 8)): a bit for each input, and none where a cell loses
     _targets: np.ndarray  # (legs, *grid.shape)
 
     initial_memory: ClassVar[int] = 0

@@ -48,9 +48,7 @@ class Problem:
         object.__setattr__(self, "inputs", _checks.input_table(self.inputs))
         object.__setattr__(self, "tau", _checks.positive("tau", self.tau))
         if self.labels is not None and len(self.labels) != self.grid.ndim:
-            raise ValueError(
-                f"labels has {len(self.labels)} names for {self.grid.ndim} axes. Give one an axis."
-            )
+            raise ValueError(f"labels has {len(self.labels)} names for {self.grid.ndim} axes. Give one an axis.")
         if isinstance(self.initial, Set) or np.asarray(self.initial).dtype == bool:
             object.__setattr__(self, "initial", as_set(self.initial))
             self.initial.check(self.grid)
@@ -87,9 +85,7 @@ class Problem:
                 self._check_logarithmic()
                 array = _checks.floats(name, value).ravel()
                 if array.size not in (1, len(axes)):
-                    raise ValueError(
-                        f"{name} has {array.size} entries for {len(axes)} axes. Give one, or one an axis."
-                    )
+                    raise ValueError(f"{name} has {array.size} entries for {len(axes)} axes. Give one, or one an axis.")
                 values[name] = np.broadcast_to(array, len(axes))
         for i, axis in enumerate(axes):
             if axis.quantizer is not None:
@@ -102,9 +98,7 @@ class Problem:
 
     def _check_logarithmic(self) -> None:
         if all(axis.quantizer is None for axis in self.grid.axes):
-            raise ValueError(
-                "eta and deadzone need a logarithmic axis to vary, and this grid has none. Use log_axis."
-            )
+            raise ValueError("eta and deadzone need a logarithmic axis to vary, and this grid has none. Use log_axis.")
 
     def _check_any_grid(self) -> None:
         if self.spec.has_masks or (isinstance(self.initial, Set) and self.initial.has_masks):
@@ -115,9 +109,7 @@ class Problem:
     def initial_cells(self) -> np.ndarray | None:
         """The cells in which a start can be measured, or None if a start can be off the grid."""
         if self.initial is None:
-            raise ValueError(
-                "This problem has no initial set. Pass initial=Box(...), or a state, to Problem."
-            )
+            raise ValueError("This problem has no initial set. Pass initial=Box(...), or a state, to Problem.")
         grid, error = self.grid, _checks.per_axis("measurement_error", self.measurement_error, self.grid.ndim)
         if isinstance(self.initial, Set):
             cells = self.initial.touching(grid, error)
@@ -126,9 +118,7 @@ class Problem:
         for first, last in zip(grid.locate(self.initial - error), grid.locate(self.initial + error)):
             if (first < 0).any() or (last < 0).any():
                 return None
-            cells[
-                np.ix_(*(np.arange(a, a + (b - a) % n + 1) % n for a, b, n in zip(first, last, grid.shape)))
-            ] = True
+            cells[np.ix_(*(np.arange(a, a + (b - a) % n + 1) % n for a, b, n in zip(first, last, grid.shape)))] = True
         return cells
 
     def worst_steps(self, controller: Controller) -> int | None:

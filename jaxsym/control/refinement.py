@@ -31,22 +31,16 @@ class Refinement:
         return f"Refinement({self.message})"
 
 
-def refine(
-    problem: Problem, max_cells: int, *, logarithmic: bool = False, progress: bool | None = None
-) -> Refinement:
+def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progress: bool | None = None) -> Refinement:
     """Halve the intervals that hold the game up, until `problem.initial` wins or `max_cells` allows no more.
 
     With `logarithmic`, an interval is split at the geometric mean of its distances from the axis's centre.
     """
     max_cells = _checks.count("max_cells", max_cells)
     if problem.grid.size > max_cells:
-        raise ValueError(
-            f"The grid has {problem.grid.size:,} cells already, above max_cells={max_cells:,}. Raise it."
-        )
+        raise ValueError(f"The grid has {problem.grid.size:,} cells already, above max_cells={max_cells:,}. Raise it.")
     if problem.initial_cells() is None:
-        raise ValueError(
-            "The initial set is not wholly on the grid, so no refinement can win it. Widen the grid."
-        )
+        raise ValueError("The initial set is not wholly on the grid, so no refinement can win it. Widen the grid.")
     problem._check_any_grid()
     tried = []
     with progress_bar(progress, "refinement", " grids") as bar:
@@ -57,20 +51,16 @@ def refine(
             bar.update(1)
             steps, size = problem.worst_steps(solution.controller), f"{problem.grid.size:,} cells"
             if steps is not None:
-                message = (
-                    f"The initial set wins on {size}"
-                    + f", within {steps * problem.tau:g} s" * (steps > 0)
-                    + "."
-                )
+                message = f"The initial set wins on {size}" + f", within {steps * problem.tau:g} s" * (steps > 0) + "."
                 break
             scores = _scores(problem, _blamed(problem, model, solution))
             finer = _split(problem.grid, scores, max_cells, logarithmic)
             if finer is None:
                 spent = any(score.any() for score in scores)
-                reason = (
-                    f"The budget of {max_cells:,} cells is spent" if spent else "No finer grid would help"
+                reason = f"The budget of {max_cells:,} cells is spent" if spent else "No finer grid would help"
+                message = (
+                    f"{reason}: the initial set does not win on {size}. {solution.controller.diagnosis or ''}".strip()
                 )
-                message = f"{reason}: the initial set does not win on {size}. {solution.controller.diagnosis or ''}".strip()
                 break
             problem = problem.replace(grid=finer)
     return Refinement(problem, solution.controller, steps is not None, tried, message)
@@ -124,9 +114,7 @@ def _scores(problem: Problem, blamed: np.ndarray) -> list[np.ndarray]:
         scale = np.full(axis.cells, axis.hi - axis.lo)
         for cells in filter(len, (np.flatnonzero(mask.any(axis=others)) for mask in touched)):
             lo, hi = axis.edges[cells[0]], axis.edges[cells[-1] + 1]
-            scale = np.minimum(
-                scale, hi - lo + np.maximum(0, np.maximum(lo - axis.edges[1:], axis.edges[:-1] - hi))
-            )
+            scale = np.minimum(scale, hi - lo + np.maximum(0, np.maximum(lo - axis.edges[1:], axis.edges[:-1] - hi)))
         divisible = axis.widths > 1e-9 * axis.scale
         scores.append(axis.widths / scale * (blamed.any(axis=others) & divisible))
     return scores
@@ -136,10 +124,7 @@ def _split(grid: Grid, scores: list[np.ndarray], max_cells: int, logarithmic: bo
     """Halve the intervals that score near the best, best first, as far as the budget goes."""
     best = max(score.max() for score in scores)
     ranked = sorted(
-        (-value, i, k)
-        for i, score in enumerate(scores)
-        for k, value in enumerate(score)
-        if value > 0.6 * best
+        (-value, i, k) for i, score in enumerate(scores) for k, value in enumerate(score) if value > 0.6 * best
     )
     shape, chosen = list(grid.shape), [np.zeros(size, bool) for size in grid.shape]
     for _, i, k in ranked:
@@ -148,6 +133,4 @@ def _split(grid: Grid, scores: list[np.ndarray], max_cells: int, logarithmic: bo
             chosen[i][k] = True
     if tuple(shape) == grid.shape:
         return None
-    return Grid(
-        axis.split(mask, 2, logarithmic) if mask.any() else axis for axis, mask in zip(grid.axes, chosen)
-    )
+    return Grid(axis.split(mask, 2, logarithmic) if mask.any() else axis for axis, mask in zip(grid.axes, chosen))

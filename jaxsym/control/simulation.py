@@ -88,9 +88,7 @@ def simulate(
 
     errors, pushes = map(draw, sizes)
     # The guarantee starts from a measurement in the winning set.
-    errors[0] *= (
-        np.asarray(controller.contains(x + errors[0]))[:, None] if sizes[0].any() and noise != "none" else 0
-    )
+    errors[0] *= np.asarray(controller.contains(x + errors[0]))[:, None] if sizes[0].any() and noise != "none" else 0
     with float64():
         start = x, *np.zeros((2, len(x)), np.int32)
         history = jax.jit(lambda *args: jax.lax.scan(one_period, *args)[1])(start, (errors, pushes))

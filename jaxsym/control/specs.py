@@ -90,9 +90,7 @@ class Visit(Spec):
     def __post_init__(self) -> None:
         if not isinstance(self.sets, list | tuple) or not self.sets:
             raise ValueError(f"sets must be a list of at least one set, in order, but got {self.sets!r:.80}.")
-        object.__setattr__(
-            self, "sets", tuple(as_set(item, f"sets[{k}]") for k, item in enumerate(self.sets))
-        )
+        object.__setattr__(self, "sets", tuple(as_set(item, f"sets[{k}]") for k, item in enumerate(self.sets)))
         self._convert("avoid")
 
     @property
@@ -105,7 +103,5 @@ class Visit(Spec):
 
 def check_spec(spec: Any, grid: Grid) -> None:
     if not isinstance(spec, Spec):
-        raise TypeError(
-            f"spec must be Stay, Reach, ReachAndStay or Visit, but got {spec!r:.80}. Try Stay(your_set)."
-        )
+        raise TypeError(f"spec must be Stay, Reach, ReachAndStay or Visit, but got {spec!r:.80}. Try Stay(your_set).")
     spec.check(grid)

@@ -44,9 +44,7 @@ def _conditions(model: Model, spec: Spec) -> list[str]:
     if model._plant.disturbance.any():
         sentences.append(f"This holds under every disturbance up to {_numbers(model._plant.disturbance)}.")
     if model.measurement_error.any():
-        sentences.append(
-            f"This holds under every measurement error up to {_numbers(model.measurement_error)}."
-        )
+        sentences.append(f"This holds under every measurement error up to {_numbers(model.measurement_error)}.")
         if spec.has_masks:
             sentences.append("A set given as an array speaks of the measured state.")
     if any(model.grid.periodic):
@@ -76,7 +74,8 @@ def diagnosis(model: Model, spec: Spec, steps: list[np.ndarray], failed_leg: int
     if isinstance(spec, Visit) and failed_leg is not None:
         before = (failed_leg - 1) % len(goals)
         cause = _dynamics_cause(model, goals[before].inside(grid, error) & free, moving=True)
-        return f"Nothing wins. Leg {failed_leg + 1} fails: no cell of sets[{before}] can go on to sets[{failed_leg}]. {cause}"
+        fault = f"no cell of sets[{before}] can go on to sets[{failed_leg}]"
+        return f"Nothing wins. Leg {failed_leg + 1} fails: {fault}. {cause}"
     what = "the safe set" if isinstance(spec, Stay) else "the target"
     cause = _dynamics_cause(model, goals[0].inside(grid, error) & free, moving=False)
     return f"Nothing wins: no part of {what} can be held. {cause}"
@@ -86,9 +85,7 @@ def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
     grid, error = model.grid, model.measurement_error
     if not region.touching(grid).any():
         return (
-            "is empty."
-            if isinstance(region, CellMask)
-            else f"lies off the grid, {grid!r}. Move it or widen the grid."
+            "is empty." if isinstance(region, CellMask) else f"lies off the grid, {grid!r}. Move it or widen the grid."
         )
     if avoid is not None and not (region & ~avoid).touching(grid).any():
         return "lies in an obstacle. Move it out of the set to avoid."
@@ -107,7 +104,7 @@ def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
         needed = np.minimum(sides / 2 - error, now)  # then a whole cell fits, wherever the edges fall
         if (needed <= 0).any():
             axis = int(np.argmin(needed))
-            return f"holds no whole cell: on axis {axis} it has no width on the grid beyond the measurement error. Widen it."
+            return f"holds no whole cell: on axis {axis} it is no wider than the measurement error. Widen it."
     verb = "would do" if isinstance(region, Box) else "may do"
     return (
         f"holds no whole cell: no cell lies inside it. The cells there measure up to {_numbers(now, 3)}, and a cell "

@@ -33,11 +33,9 @@ def recognise(g: Graph, eqn: Any, args: list[np.ndarray]) -> np.ndarray | None:
 def _calls(function: Any, eqn: Any) -> bool:
     def body(call: Any) -> str:
         inner = call.params.get("jaxpr") or call.params.get("call_jaxpr")
-        return "" if inner is None or getattr(inner, "consts", ()) else str(inner)
+        return "" if inner is None or len(getattr(inner, "consts", [])) else str(inner)
 
-    shapes = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in eqn.invars
-    ]
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in eqn.invars]
     try:
         return any(body(call) == body(eqn) != "" for call in jax.make_jaxpr(function)(*shapes).eqns)
     except (TypeError, ValueError):

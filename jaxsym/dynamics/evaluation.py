@@ -40,7 +40,7 @@ def _one_by_one(
     table: Sequence[Any],
     number: Callable[[float], Any],
 ) -> list[Any]:
-    leaves = {"state": x.__getitem__, "table": table.__getitem__, "constant": number}
+    leaves: dict[str, Any] = {"state": x.__getitem__, "table": table.__getitem__, "constant": number}
     values: list[Any] = []
     for node in program.nodes:
         operands = [values[arg] for arg in node.args]
@@ -48,9 +48,7 @@ def _one_by_one(
     return [values[name] for name in program.outputs]
 
 
-def _in_layers(
-    program: Program, x: Sequence[Interval], table: Sequence[Interval], dtype: Any
-) -> list[Interval]:
+def _in_layers(program: Program, x: Sequence[Interval], table: Sequence[Interval], dtype: Any) -> list[Interval]:
     """One array operation for all like nodes of equal depth, so that code size follows depth alone."""
     nodes = program.nodes
     depth: list[int] = []

@@ -145,10 +145,7 @@ class Graph:
         """Combine `terms` as a balanced tree, which keeps the graph shallow."""
         level = [term for term in terms if op != "add" or term != self.zero]
         while len(level) > 1:
-            level = [
-                self(op, *level[i : i + 2]) if i + 1 < len(level) else level[i]
-                for i in range(0, len(level), 2)
-            ]
+            level = [self(op, *level[i : i + 2]) if i + 1 < len(level) else level[i] for i in range(0, len(level), 2)]
         return level[0] if level else self.one if op in ("mul", "and") else self.zero
 
     def power(self, base: int, exponent: int) -> int:
@@ -192,9 +189,7 @@ class Graph:
         for name in self.needed(roots):
             op, moving = self.nodes[name].op, [self.axes[arg] != 0 for arg in self.nodes[name].args]
             scaled = (op == "mul" and not all(moving)) or (op == "div" and not moving[1])
-            if any(moving) and not (
-                op in ("add", "sub", "neg") or scaled or (op == "where" and not moving[0])
-            ):
+            if any(moving) and not (op in ("add", "sub", "neg") or scaled or (op == "where" and not moving[0])):
                 return False
         return True
 

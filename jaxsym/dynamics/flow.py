@@ -61,9 +61,7 @@ class Enclosure:
     def of(cls, graph: Graph, rates: Sequence[int], axes: int, flow: bool) -> "Enclosure":
         rate = graph.program(rates)
         rows = jacobian(graph, rates, axes)
-        slopes = {
-            (i, j): node for i, row in enumerate(rows) for j, node in enumerate(row) if node != graph.zero
-        }
+        slopes = {(i, j): node for i, row in enumerate(rows) for j, node in enumerate(row) if node != graph.zero}
         series = [list(rates)]
         while flow and len(series) < 4:
             following = derivative(graph, series[-1], rates)
@@ -91,9 +89,7 @@ class Enclosure:
             linear[i] = iv.add(linear[i], iv.mul(slope, iv.sub(box[j], center[j])))
         return [_cut(direct, other) for direct, other in zip(values, linear)]
 
-    def flow(
-        self, box: Boxes, table: Boxes, tau: Any, noise: Sequence[Any], tube: bool
-    ) -> tuple[Boxes, Boxes]:
+    def flow(self, box: Boxes, table: Boxes, tau: Any, noise: Sequence[Any], tube: bool) -> tuple[Boxes, Boxes]:
         """Boxes that hold every solution at `tau`, and if `tube` on all of `[0, tau]`. NaN where none is found.
 
         `tau` may be off by one rounding. `noise` bounds the disturbance on each axis.
@@ -102,9 +98,7 @@ class Enclosure:
 
         def attempt(state: _Attempt) -> _Attempt:
             enclosed = state.error >= 0
-            accept = (
-                enclosed & ((state.error <= 1) | (state.ticks <= _SHORTEST_FOR_ACCURACY)) & (state.left > 0)
-            )
+            accept = enclosed & ((state.error <= 1) | (state.ticks <= _SHORTEST_FOR_ACCURACY)) & (state.left > 0)
             box, swept = jax.tree.map(
                 functools.partial(jnp.where, accept), (state.end, state.path), (state.box, state.tube)
             )
@@ -133,9 +127,7 @@ class Enclosure:
         # Short steps were forced by stiffness, and growing fast would only fail again.
         wanted = jnp.where(ticks < _SHORTEST_FOR_ACCURACY, ticks * 1.125, wanted)
         wanted = jnp.where(state.error >= 0, wanted, jnp.maximum(ticks / 2, _SHORTEST_STEP))
-        return jnp.where(
-            state.ticks == 0, _LONGEST_STEP, jnp.minimum(wanted, _LONGEST_STEP).astype(jnp.int32)
-        )
+        return jnp.where(state.ticks == 0, _LONGEST_STEP, jnp.minimum(wanted, _LONGEST_STEP).astype(jnp.int32))
 
     def _step(
         self, box: Boxes, tube: Boxes, table: Boxes, h: Any, ticks: Any, noise: Sequence[Any]
@@ -148,9 +140,7 @@ class Enclosure:
         # Guess where the solutions go. They stay there if the rates on the guess keep them inside it.
         pushes = [Interval(-w, w) for w in noise]
         guess = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, series, pushes)]
-        rough = [
-            _swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, enclose(self.rate, guess, table), pushes)
-        ]
+        rough = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, enclose(self.rate, guess, table), pushes)]
         region = pinned([_inflated(wide, x) for wide, x in zip(rough, box)])
         values = pinned(enclose(self.on_box, region, table))
         rates = [iv.add(rate, w) for rate, w in zip(values, pushes)]
@@ -228,9 +218,7 @@ def _spread(
             smooth = jnp.isfinite(sum(iv.magnitude(slopes[key]) for key in row))
             gains.update({key: jnp.where(smooth, gains[key], 0) for key in row})
             pushes[i] = pushes[i] + jnp.where(smooth, 0, rates[i].hi - rates[i].lo)
-    shift = functools.reduce(
-        jnp.maximum, [-gains[i, i] for i in range(n) if (i, i) in gains], jnp.zeros_like(h)
-    )
+    shift = functools.reduce(jnp.maximum, [-gains[i, i] for i in range(n) if (i, i) in gains], jnp.zeros_like(h))
     gains.update({(i, i): gains.get((i, i), 0) + shift for i in range(n)})
     gains = {key: iv.above(iv.above(gain) * h) for key, gain in gains.items()}
     pushes = [iv.above(iv.above(push) * h) for push in pushes]

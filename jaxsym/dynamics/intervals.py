@@ -236,10 +236,7 @@ INTERVAL_OPS: dict[str, Callable[..., Interval]] = {
     "tanh": _monotone("tanh", -1, 1),
     "logistic": _monotone("logistic", 0, 1),
     **{op: _monotone(op, least=0) for op in ("sqrt", "exp", "softplus", "acos", "acosh")},
-    **{
-        op: _monotone(op)
-        for op in ("cbrt", "expm1", "log", "log1p", "asin", "atan", "sinh", "asinh", "atanh", "erf")
-    },
+    **{op: _monotone(op) for op in ("cbrt", "expm1", "log", "log1p", "asin", "atan", "sinh", "asinh", "atanh", "erf")},
     **{op: _exact(op) for op in ("max", "min", "and", "or", "sign", "floor", "trunc", "rint")},
     "lt": lambda a, b: _truth(a.hi < b.lo, a.lo >= b.hi, a, b),
     "le": lambda a, b: _truth(a.hi <= b.lo, a.lo > b.hi, a, b),

@@ -20,9 +20,7 @@ ACCUMULATES = {
 # Primitives that rearrange entries, and which of their operands are indices.
 MOVES = {
     **dict.fromkeys("broadcast_in_dim reshape squeeze slice concatenate transpose rev pad".split(), slice(0)),
-    **dict.fromkeys(
-        "stack unstack split tile copy stop_gradient device_put optimization_barrier".split(), slice(0)
-    ),
+    **dict.fromkeys("stack unstack split tile copy stop_gradient device_put optimization_barrier".split(), slice(0)),
     **dict.fromkeys(["gather", "scatter", *ACCUMULATES], slice(1, 2)),
     "dynamic_slice": slice(1, None),
     "dynamic_update_slice": slice(2, None),
@@ -149,12 +147,7 @@ def _divide(g: Graph, a: int, b: int) -> int:
             top, bottom = g.nodes[top].args[0], g.nodes[bottom].args[0]
         return g.one if term == a else g("exp", g("sub", top, bottom))
 
-    if (
-        g.nodes[a].op == "exp"
-        and a in (parts := terms(b))
-        and a != b
-        and all(g.nodes[t].op == "exp" for t in parts)
-    ):
+    if g.nodes[a].op == "exp" and a in (parts := terms(b)) and a != b and all(g.nodes[t].op == "exp" for t in parts):
         return g("div", g.one, g.reduce("add", map(ratio, parts)))
     return g("div", a, b)
 
@@ -208,7 +201,7 @@ def _dot(g: Graph, a: np.ndarray, b: np.ndarray, numbers: Any) -> np.ndarray:
 
 def solve(g: Graph, matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Cramer's rule on each independent block. It has no pivots to choose, so it adds no jumps."""
-    linked = (matrix != g.zero) | (matrix.T != g.zero) | np.eye(len(rhs), dtype=bool)
+    linked = (matrix != g.zero) | (g.zero != matrix.T) | np.eye(len(rhs), dtype=bool)
     linked = np.linalg.matrix_power(linked, len(rhs))
     solution = np.zeros(len(rhs), int)
 

@@ -46,9 +46,7 @@ def make_jaxpr(name: str, function: Callable[..., Any], *sizes: int) -> Any:
     except jax.errors.TracerIntegerConversionError as error:
         cause, trace = "uses a traced value as a Python index", error.__traceback__
         fix = "Index a jnp.array with u[0].astype(int), or use System.switched."
-    frames = [
-        frame for frame in traceback.extract_tb(trace) if not frame.filename.startswith((*_LIBRARIES, _OURS))
-    ]
+    frames = [frame for frame in traceback.extract_tb(trace) if not frame.filename.startswith((*_LIBRARIES, _OURS))]
     where = "".join(f" at {frame.filename}:{frame.lineno} (`{frame.line}`)" for frame in frames[-1:])
     raise TracingError(f"{name} {cause}{where}. {fix}")
 
@@ -66,16 +64,10 @@ def _snapshot(function: Callable[..., Any], shapes: list[Any]) -> Any:
         jaxpr = trace(inline=True)
         _TRULY_NARROW.update({id(array): array for array in _narrow_arrays(jaxpr)})
     # These two can be bounded well only as whole calls: see composites.py.
-    calls = (
-        str(eqn.source_info.traceback)
-        for eqn in jaxpr.eqns
-        if eqn.primitive.name in ("sqrt", "lt_to", "le_to")
-    )
+    calls = (str(eqn.source_info.traceback) for eqn in jaxpr.eqns if eqn.primitive.name in ("sqrt", "lt_to", "le_to"))
     if any("(_interp)" in stack or "(hypot)" in stack for stack in calls):
         jaxpr = trace(inline=False)
-    return core.ClosedJaxpr(
-        jaxpr.jaxpr, [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts]
-    )
+    return core.ClosedJaxpr(jaxpr.jaxpr, [np.array(c) if isinstance(c, np.ndarray) else c for c in jaxpr.consts])
 
 
 def _narrow_arrays(jaxpr: Any) -> list[np.ndarray]:

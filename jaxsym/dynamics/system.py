@@ -37,9 +37,7 @@ class System:
             object.__setattr__(self, "disturbance", _checks.magnitudes("disturbance", self.disturbance))
 
     @classmethod
-    def switched(
-        cls, modes: Sequence[Callable[..., Any]], disturbance: Any = None, discrete: bool = False
-    ) -> "System":
+    def switched(cls, modes: Sequence[Callable[..., Any]], disturbance: Any = None, discrete: bool = False) -> "System":
         """A plant whose input picks one of the functions `modes[k](x)`. Its inputs are `range(len(modes))`."""
         if not modes or not all(map(callable, modes)):
             raise TypeError("modes must be a list of functions of x, one for each mode.")
@@ -101,9 +99,7 @@ class Plant:
                 if discrete or not self.graph.is_affine(self.rates):
                     return ScalarField(discrete, program)
                 rows = zip(jacobian(self.graph, self.rates, self.axes), self.rates)
-                return AffineField(
-                    discrete, self.graph.program(node for row, rate in rows for node in (*row, rate))
-                )
+                return AffineField(discrete, self.graph.program(node for row, rate in rows for node in (*row, rate)))
         except UnsupportedOperationError:
             pass  # only intervals need every operation to be understood
         with float64():

@@ -101,9 +101,7 @@ class Tracer:
                 return self._move(eqn, args)
             if name in _CALLS:
                 known = composites.recognise(graph, eqn, args)
-                return (
-                    self.run(params.get("jaxpr") or params["call_jaxpr"], args) if known is None else [known]
-                )
+                return self.run(params.get("jaxpr") or params["call_jaxpr"], args) if known is None else [known]
             if all(self._is_known(arg) for arg in args):
                 return self._compute(eqn, args)
             if name == "cond":
@@ -143,18 +141,12 @@ class Tracer:
         """An operation that does not involve the state is done now, for every input."""
         values = [self._values(arg, atom.aval.dtype) for arg, atom in zip(args, eqn.invars)]
         dtype = eqn.outvars[0].aval.dtype
-        if (
-            eqn.primitive.name in _NUMPY
-            and dtype in (np.float64, bool)
-            and len({v.ndim for v in values}) == 1
-        ):
+        if eqn.primitive.name in _NUMPY and dtype in (np.float64, bool) and len({v.ndim for v in values}) == 1:
             with np.errstate(all="ignore"):
                 results = [_NUMPY[eqn.primitive.name](*values).astype(dtype)]
         else:
             results = self._bind(eqn, values)
-        return [
-            self.tabulate(result) if self._varies(args) else self.constants(result[0]) for result in results
-        ]
+        return [self.tabulate(result) if self._varies(args) else self.constants(result[0]) for result in results]
 
     def _move(self, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
         """An operation that only rearranges entries is done on their names."""
@@ -189,13 +181,9 @@ class Tracer:
     def _try_every_index(self, eqn: Any, args: list[np.ndarray], positions: range) -> np.ndarray:
         """An index that depends on the state is a choice among its values. Beyond either end, all act alike."""
         graph, values = self.graph, range(-1, max(args[0].shape) + 1)
-        unknown = sorted(
-            {name for i in positions for name in args[i].flat if not self._is_known(np.array(name))}
-        )
+        unknown = sorted({name for i in positions for name in args[i].flat if not self._is_known(np.array(name))})
         if len(values) ** len(unknown) > _MOST_CHOICES:
-            raise primitives.Refused(
-                f"an index into a large table that depends on the state (`{eqn.primitive.name}`)"
-            )
+            raise primitives.Refused(f"an index into a large table that depends on the state (`{eqn.primitive.name}`)")
         cases = []
         for value in values:
             fixed = [
@@ -209,9 +197,10 @@ class Tracer:
         """JAX clamps an index that is out of range, so a plant on too few axes would run in silence."""
         for name, vector in self._arguments.items():
             if array is vector and index is not None and not 0 <= index < len(vector):
+                missing = "an axis to the grid" if name == "x" else "a column to inputs"
                 raise ValueError(
                     f"{self._line} reads {name}[{int(index if index > 0 else index - len(vector))}], but {name} has "
-                    f"shape {vector.shape}. Fix the index, or add {'an axis to the grid' if name == 'x' else 'a column to inputs'}."
+                    f"shape {vector.shape}. Fix the index, or add {missing}."
                 )
 
     def _accumulate(self, eqn: Any, args: list[np.ndarray]) -> np.ndarray:
@@ -219,7 +208,7 @@ class Tracer:
         graph, (result, indices, updates) = self.graph, args
         op, neutral = primitives.ACCUMULATES[eqn.primitive.name]
         layout = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
-        land = functools.partial(jax.lax.scatter_add, np.zeros(result.shape), **layout)
+        land: Any = functools.partial(jax.lax.scatter_add, np.zeros(result.shape), **layout)
         units = np.eye(updates.size).reshape(-1, *updates.shape)
         places = self._values(indices, eqn.invars[1].aval.dtype)
         hits = np.asarray(jax.vmap(jax.vmap(land, (0, None)), (None, 0))(places, units))
@@ -267,9 +256,7 @@ class Tracer:
         columns = [self.run(params["jaxprs"].matvec, [*consts, unit])[0].ravel() for unit in units]
         matrix, method = np.array(columns).T, str(params["jaxprs"].solve)
         # Only LU is sure to solve this very system. Cholesky reads one triangle, and iterations stop early.
-        if "unit_diagonal=True" not in method and not (
-            "triangular_solve" in method and (matrix == matrix.T).all()
-        ):
+        if "unit_diagonal=True" not in method and not ("triangular_solve" in method and (matrix == matrix.T).all()):
             raise primitives.Refused("this kind of linear solve; use `jnp.linalg.solve`")
         return primitives.solve(self.graph, matrix, rhs.ravel()).reshape(rhs.shape)
 

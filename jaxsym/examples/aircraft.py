@@ -28,9 +28,7 @@ def growth(u: np.ndarray) -> np.ndarray:
     return np.array([[drag, 9.81, 0], [0.002933 + 0.004802 * u[1], 0.003623, 0], [0.07483, 83.22, 0]])
 
 
-grid = js.Grid(
-    js.uniform_axis(c - h / 2, c + (n - 0.5) * h, n) for c, h, n in zip(FIRST, WIDTH, (362, 67, 335))
-)
+grid = js.Grid(js.uniform_axis(c - h / 2, c + (n - 0.5) * h, n) for c, h, n in zip(FIRST, WIDTH, (362, 67, 335)))
 
 # The limit on the sink rate is stated for cells, by their centres, so it is a mask.
 speed, path = grid.axes[0].midpoints[:, None, None], grid.axes[1].midpoints[None, :, None]

@@ -43,9 +43,7 @@ def replay() -> js.Trajectories:
             arrived = bool((PAPER_GRID.locate(states[-1]) == goal).all())
             reached.append(reached[-1] + arrived)
     times = pendulum.tau * np.arange(len(states))
-    return js.Trajectories(
-        times, np.array(states), np.array(inputs), np.array(reached), np.array(len(inputs))
-    )
+    return js.Trajectories(times, np.array(states), np.array(inputs), np.array(reached), np.array(len(inputs)))
 
 
 def extras() -> tuple[dict[str, float], dict[str, object]]:

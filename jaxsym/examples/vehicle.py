@@ -12,7 +12,7 @@ import numpy as np
 import jaxsym as js
 
 # Each wall's x range, and its ranges in y.
-WALLS = {
+WALLS: dict[tuple[float, float], list[tuple[float, float]]] = {
     (1, 1.2): [(0, 9)],
     (2.2, 2.4): [(0, 5), (6, 10)],
     (3.4, 3.6): [(0, 9)],
@@ -42,9 +42,7 @@ def area(x: tuple[float, float], y: tuple[float, float]) -> js.Box:
 
 problem = js.Problem(
     js.System(bicycle),
-    js.Grid(
-        [js.uniform_axis(-0.1, 10.1, 51), js.uniform_axis(-0.1, 10.1, 51), js.uniform_axis(-3.5, 3.5, 35)]
-    ),
+    js.Grid([js.uniform_axis(-0.1, 10.1, 51), js.uniform_axis(-0.1, 10.1, 51), js.uniform_axis(-3.5, 3.5, 35)]),
     inputs=list(itertools.product(0.3 * np.arange(-3, 4), repeat=2)),
     tau=0.3,
     spec=js.Reach(

@@ -32,16 +32,12 @@ def load(path: PathLike, *, max_bytes: int = SIZE_LIMIT) -> Controller:
                 return scots.decode(file, max_bytes)
             if native.MAGIC.startswith(start):
                 raise FormatError("it is empty or truncated. Copy or save it again.")
-            raise FormatError(
-                "it is neither a jaxsym controller nor a SCOTS v0.2 one. Check the file's name."
-            )
+            raise FormatError("it is neither a jaxsym controller nor a SCOTS v0.2 one. Check the file's name.")
         except (FormatError, _checks.TooLargeError) as error:
             raise type(error)(f"Cannot load {path}: {error}") from None
 
 
-def export(
-    controller: Controller, path: PathLike, format: str | None = None, *, name: str = "controller"
-) -> None:
+def export(controller: Controller, path: PathLike, format: str | None = None, *, name: str = "controller") -> None:
     """Write C99 source ("c"), whose identifiers start with `name`, or a SCOTS v0.2 controller ("scs").
 
     By default the file's extension gives the format.

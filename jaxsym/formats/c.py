@@ -105,9 +105,7 @@ def encode(controller: Controller, name: str) -> str:
         )
     grid, legs, repeats = controller.grid, controller.legs, controller.kind == "visit_for_ever"
     if legs * grid.size >= 2**32:
-        raise ValueError(
-            "The C table has 32-bit indices, and this controller has too many cells and legs for them."
-        )
+        raise ValueError("The C table has 32-bit indices, and this controller has too many cells and legs for them.")
     entries, codes = np.unique(_entries(controller), return_inverse=True)
     tables = [
         _whole(f"{name}_shape", np.array(grid.shape)),
@@ -142,9 +140,9 @@ def encode(controller: Controller, name: str) -> str:
         lookup=string.Template(lookup).substitute(
             names, runs=len(starts), per_word=per_word, bits=bits, mask=2**bits - 1
         ),
-        outside=string.Template(
-            _WRAP if any(grid.periodic) else "            return ${NAME}_OUTSIDE;"
-        ).substitute(names),
+        outside=string.Template(_WRAP if any(grid.periodic) else "            return ${NAME}_OUTSIDE;").substitute(
+            names
+        ),
         last_memory=legs - repeats,
         next_leg=f"(leg + 1) % {legs}" if repeats else "leg + 1",
     )
@@ -167,9 +165,7 @@ def _array(kind: str, name: str, items: Iterable[str], per_line: int) -> str:
 
 def _whole(name: str, values: np.ndarray) -> str:
     size = next(bits for bits in (8, 16, 32) if values.max() < 2**bits)
-    return _array(
-        f"uint{size}_t", name, (f"{value}{'u' * (size == 32)}" for value in values.tolist()), 256 // size
-    )
+    return _array(f"uint{size}_t", name, (f"{value}{'u' * (size == 32)}" for value in values.tolist()), 256 // size)
 
 
 def _real(name: str, values: np.ndarray) -> str:

@@ -46,9 +46,7 @@ def encode(controller: Controller) -> Iterator[bytes]:
         controller._targets,
     ]
     stream = zlib.compressobj()
-    parts = [
-        stream.compress(np.ascontiguousarray(t, dtype).data) for t, (dtype, _) in zip(tables, _layout(header))
-    ]
+    parts = [stream.compress(np.ascontiguousarray(t, dtype).data) for t, (dtype, _) in zip(tables, _layout(header))]
     packed = b"".join([*parts, stream.flush()])
     yield packed + struct.pack("<I", zlib.crc32(packed))  # zlib's own checksum is weak on such regular data
 
@@ -71,9 +69,7 @@ def _layout(header: Any) -> list[tuple[str, tuple[int, ...]]]:
 def decode(file: BinaryIO, max_bytes: int) -> Controller:
     _, version, length, checksum = _PREAMBLE.unpack(_read(file, _PREAMBLE.size))
     if version > VERSION:
-        raise FormatError(
-            f"it has format version {version}, newer than this jaxsym reads ({VERSION}). Upgrade jaxsym."
-        )
+        raise FormatError(f"it has format version {version}, newer than this jaxsym reads ({VERSION}). Upgrade jaxsym.")
     if version < 1 or length > _LONGEST_HEADER or zlib.crc32(text := _read(file, length)) != checksum:
         raise FormatError(f"its header is corrupt. {_AGAIN}")
     try:

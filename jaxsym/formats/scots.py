@@ -16,7 +16,9 @@ from jaxsym.formats.limits import FormatError, check_size
 from jaxsym.geometry.axes import uniform_axis
 from jaxsym.geometry.grid import Grid
 
-_GUARANTEE = "Imported from a SCOTS file: jaxsym claims no guarantee for it. It has whatever SCOTS gave it, and no more."
+_GUARANTEE = (
+    "Imported from a SCOTS file: jaxsym claims no guarantee for it. It has whatever SCOTS gave it, and no more."
+)
 _LONGEST_LINE = 2**24
 _MOST_INPUTS = 2**16
 
@@ -73,9 +75,7 @@ class _Lines:
         if not 1 <= (size := int(self.next())) <= 30:
             raise ValueError(f"a grid cannot have {size} axes")
         lattices = []
-        for spacing, lo, hi in zip(
-            *(self.vector(name, size) for name in ("ETA", "LOWER_LEFT", "UPPER_RIGHT"))
-        ):
+        for spacing, lo, hi in zip(*(self.vector(name, size) for name in ("ETA", "LOWER_LEFT", "UPPER_RIGHT"))):
             if not (0 < spacing < math.inf and lo <= hi):
                 raise ValueError("a grid needs a positive ETA, and LOWER_LEFT at most UPPER_RIGHT")
             first, last = round(lo / spacing), round(hi / spacing)
@@ -121,9 +121,7 @@ def decode(file: BinaryIO, max_bytes: int) -> Controller:
         raise FormatError(
             f"it is corrupt or truncated at line {lines.number}: {error}. Copy or export it again."
         ) from None
-    allowed = (
-        np.frombuffer(table, np.uint8).reshape(*shape[::-1], octets).transpose(*range(grid.ndim)[::-1], -1)
-    )
+    allowed = np.frombuffer(table, np.uint8).reshape(*shape[::-1], octets).transpose(*range(grid.ndim)[::-1], -1)
     index = np.unravel_index(np.arange(count), [axis.points for axis in inputs], order="F")
     values = np.stack([h * first + h * k for (h, first, _), k in zip(inputs, index)], axis=-1)
     steps = np.subtract(allowed.any(axis=-1), 1, dtype=np.int32)[None]
@@ -150,12 +148,9 @@ def encode(controller: Controller) -> str:
     inputs = [_input_lattice(column, i) for i, column in enumerate(controller.inputs.T)]
     count = math.prod(axis.points for axis in inputs)
     if count > _MOST_INPUTS:
-        raise ValueError(
-            f"SCOTS needs the inputs on a uniform grid, and one that holds these has {count:,} points."
-        )
+        raise ValueError(f"SCOTS needs the inputs on a uniform grid, and one that holds these has {count:,} points.")
     index = [
-        np.round(column / axis.spacing).astype(int) - axis.first
-        for column, axis in zip(controller.inputs.T, inputs)
+        np.round(column / axis.spacing).astype(int) - axis.first for column, axis in zip(controller.inputs.T, inputs)
     ]
     numbers = np.ravel_multi_index(tuple(index), [axis.points for axis in inputs], order="F")
     # Like SCOTS, leave out the target of a task that ends there, and give such a task one input a cell.
@@ -165,11 +160,7 @@ def encode(controller: Controller) -> str:
     patterns, pattern_of_cell = np.unique(octets, axis=0, return_inverse=True)
     allowed = np.unpackbits(patterns, axis=-1, count=len(numbers), bitorder="little") != 0
     single = ends or bool((allowed.sum(axis=-1) <= 1).all())
-    choices = (
-        numbers[controller._choose(allowed)][:, None]
-        if single
-        else [np.unique(numbers[row]) for row in allowed]
-    )
+    choices = numbers[controller._choose(allowed)][:, None] if single else [np.unique(numbers[row]) for row in allowed]
     words = [" ".join(map(str, row)) + " " * (not single) for row in choices]
     lines = [
         "#SCOTS:v0.2",
@@ -202,9 +193,7 @@ def _state_lattice(grid: Grid, i: int) -> _Lattice:
         )
     spacing = (axis.hi - axis.lo) / axis.cells
     position = axis.lo / spacing + 0.5
-    if abs(position - round(position)) > 1e-12 * max(1, abs(position)) * max(
-        1, axis.scale / (axis.hi - axis.lo)
-    ):
+    if abs(position - round(position)) > 1e-12 * max(1, abs(position)) * max(1, axis.scale / (axis.hi - axis.lo)):
         shift = (round(position) - position) * spacing
         raise ValueError(
             f"SCOTS centres its cells on multiples of their width, and would move those of axis {i}. Solve again "
@@ -220,10 +209,7 @@ def _input_lattice(values: np.ndarray, i: int) -> _Lattice:
     """The coarsest lattice through zero that holds `values`."""
     largest = float(np.abs(values).max()) or 1.0
     parts = math.lcm(
-        *(
-            Fraction(value / largest).limit_denominator(_MOST_INPUTS).denominator
-            for value in np.unique(values)
-        )
+        *(Fraction(value / largest).limit_denominator(_MOST_INPUTS).denominator for value in np.unique(values))
     )
     multiples = np.round(values / largest * min(parts, _MOST_INPUTS))
     if parts > _MOST_INPUTS or np.abs(multiples / parts - values / largest).max() > 1e-13:

@@ -65,8 +65,9 @@ class Arena(abc.ABC):
     def unpack(self, words: np.ndarray) -> np.ndarray:
         return self.to_cells(_bits.unpack(words))
 
-    def scratch(self) -> Any:
-        return jnp.zeros(0, jnp.uint32)
+    @property
+    def scratch_shape(self) -> tuple[int, int]:
+        return 1, 1
 
     @abc.abstractmethod
     def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
@@ -75,21 +76,18 @@ class Arena(abc.ABC):
     @abc.abstractmethod
     def test(
         self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
-    ) -> tuple[Any, Callable[[], Any]]:
+    ) -> tuple[Any, Callable[[Any], Any]]:
         """Words (B, M, words) that mark the pairs whose box is in the mask, and a function for the units' hulls.
 
         A hull (B, 2, watched axes) is the start and stop of a box in `table`. It holds every successor
-        of the `wanted` cells, so their results cannot change while its count does not.
+        of the pairs that the function is given, as such words. Their results cannot change while its count does not.
         """
 
 
 def hull(first: list[Any], width: list[Any], watched: Any) -> Any:
     axes = tuple(range(1, watched.ndim))
     stops = [jnp.max(jnp.where(watched, start + size, 0), axes) for start, size in zip(first, width)]
-    starts = [
-        jnp.minimum(jnp.min(jnp.where(watched, start, 2**30), axes), stop)
-        for start, stop in zip(first, stops)
-    ]
+    starts = [jnp.minimum(jnp.min(jnp.where(watched, start, 2**30), axes), stop) for start, stop in zip(first, stops)]
     return jnp.stack([jnp.stack(starts, -1), jnp.stack(stops, -1)], 1)
 
 
@@ -107,26 +105,24 @@ class CellArena(Arena):
         return np.pad(cells.ravel(), (0, -cells.size % _bits.WORD)).reshape(-1, _bits.WORD)
 
     def to_cells(self, units: np.ndarray) -> np.ndarray:
-        return units.reshape(-1, *units.shape[2:])[: math.prod(self.shape)].reshape(
-            *self.shape, *units.shape[2:]
-        )
+        return units.reshape(-1, *units.shape[2:])[: math.prod(self.shape)].reshape(*self.shape, *units.shape[2:])
 
     def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
         return counting.table_of_bits(~mask[:, 0], self.shape, self.periodic), scratch
 
     def test(
         self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
-    ) -> tuple[Any, Callable[[], Any]]:
+    ) -> tuple[Any, Callable[[Any], Any]]:
         n, boxes = len(self.shape), self.source(data[:2], local, units, wanted[:, 0])
 
-        def parts() -> tuple[list[Any], list[Any], Any]:
+        def parts(pairs: Any) -> tuple[list[Any], list[Any], Any]:
             channels = [boxes[:, i].astype(jnp.int32) for i in range(2 * n)]
-            return channels[:n], channels[n:], (channels[n] > 0) & _bits.lanes(wanted)
+            return channels[:n], channels[n:], (channels[n] > 0) & _bits.lanes(pairs[..., 0])
 
-        first, width, enabled = parts()
+        first, width, enabled = parts(wanted[:, None])
         inside = enabled & self._inside(data, table, scratch, first, width)
         # The hull takes its own slices, or they would be stored for it in every batch.
-        return _bits.from_lanes(inside)[..., None], lambda: self._in_table(hull(*parts()))
+        return _bits.from_lanes(inside)[..., None], lambda pairs: self._in_table(hull(*parts(pairs)))
 
     def _inside(self, data: Any, table: Any, scratch: Any, first: list[Any], width: list[Any]) -> Any:
         return counting.count(table, first, width) == 0

@@ -35,9 +35,7 @@ def table_of_bits(words: Any, shape: tuple[int, ...], periodic: Sequence[bool]) 
     totals = (before[:, None] + lax.population_count(jnp.pad(words, (0, 1))[:, None] & lower)).ravel()
     size = math.prod(shape)
     ends = totals[shape[-1] : size + 1 : shape[-1]].reshape(*shape[:-1], 1)
-    return table_of_counts(
-        jnp.concatenate([totals[:size].reshape(shape), ends], -1), periodic, summed_last=True
-    )
+    return table_of_counts(jnp.concatenate([totals[:size].reshape(shape), ends], -1), periodic, summed_last=True)
 
 
 def _prefix_sums(values: Any, axis: int) -> Any:
@@ -53,6 +51,4 @@ def count(table: Any, first: Sequence[Any], width: Sequence[Any]) -> Any:
         near, far = start * stride, (start + size) * stride
         corners = [corner for plus, at in corners for corner in ((plus, at + far), (not plus, at + near))]
     flat = table.ravel()
-    return sum(take(flat, at) for plus, at in corners if plus) - sum(
-        take(flat, at) for plus, at in corners if not plus
-    )
+    return sum(take(flat, at) for plus, at in corners if plus) - sum(take(flat, at) for plus, at in corners if not plus)

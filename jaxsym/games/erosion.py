@@ -79,16 +79,11 @@ class _Eroder:
             there = _shifted(there, jnp.pad(there[:, 1:], ((0, 0), (0, 1))), bits)
             return lax.dynamic_update_slice_in_dim(scratch, here & there, number * size, 0)
 
-        return lax.fori_loop(
-            jnp.int32(1), recipe.length, erode, lax.dynamic_update_slice_in_dim(scratch, mask, 0, 0)
-        )
+        return lax.fori_loop(jnp.int32(1), recipe.length, erode, lax.dynamic_update_slice_in_dim(scratch, mask, 0, 0))
 
     def start(self, number: Any, first: list[Any]) -> Any:
         """Where the row with these indices starts in the flat scratch array."""
-        return (
-            functools.reduce(lambda at, axis: at * axis[0] + axis[1], zip(self.unrolled, first), number)
-            * self.words
-        )
+        return functools.reduce(lambda at, axis: at * axis[0] + axis[1], zip(self.unrolled, first), number) * self.words
 
 
 def _shifted(low: Any, high: Any, bits: Any) -> Any:
@@ -117,8 +112,9 @@ class NarrowArena(CellArena):
         made = self._eroder.recipe(tuple(size + 1 for size in shape) for shape in np.ndindex(*widest))
         return None if made is None else (made[0], widest.astype(np.int32))
 
-    def scratch(self) -> Any:
-        return jnp.zeros(self._eroder.scratch_shape, jnp.uint32)
+    @property
+    def scratch_shape(self) -> tuple[int, int]:
+        return self._eroder.scratch_shape
 
     def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
         eroder, length = self._eroder, self.shape[-1]
@@ -127,12 +123,8 @@ class NarrowArena(CellArena):
         flat = jnp.pad(mask[:, 0], (0, 1))
         rows = _shifted(counting.take(flat, bit >> 5), counting.take(flat, (bit >> 5) + 1), bit & 31)
         rows = (rows & _bits.pack(np.ones(length, bool))).reshape(*eroder.rows, -1)
-        losing = jnp.pad(
-            lax.population_count(~rows), [(0, -len(rows) % self._band)] + [(0, 0)] * (rows.ndim - 1)
-        )
-        table = counting.table_of_counts(
-            sum(losing[k :: self._band] for k in range(self._band)), self.periodic
-        )
+        losing = jnp.pad(lax.population_count(~rows), [(0, -len(rows) % self._band)] + [(0, 0)] * (rows.ndim - 1))
+        table = counting.table_of_counts(sum(losing[k :: self._band] for k in range(self._band)), self.periodic)
         return table, eroder(data.plan[0], rows, scratch)
 
     def _inside(self, data: Any, table: Any, scratch: Any, first: list[Any], width: list[Any]) -> Any:
@@ -193,8 +185,9 @@ class RowArena(Arena):
         numbers = np.array(made[1], boxes.dtype)[np.searchsorted(distinct, keys)]
         return made[0], np.concatenate([first, width, numbers[:, None]], axis=1)
 
-    def scratch(self) -> Any:
-        return jnp.zeros(self._eroder.scratch_shape, jnp.uint32)
+    @property
+    def scratch_shape(self) -> tuple[int, int]:
+        return self._eroder.scratch_shape
 
     def index(self, data: Any, mask: Any, scratch: Any) -> tuple[Any, Any]:
         eroder = self._eroder
@@ -204,7 +197,7 @@ class RowArena(Arena):
 
     def test(
         self, data: Any, table: Any, scratch: Any, local: Any, units: Any, wanted: Any
-    ) -> tuple[Any, Callable[[], Any]]:
+    ) -> tuple[Any, Callable[[Any], Any]]:
         n, eroder = len(self.shape), self._eroder
         relative = [self.relative[axis] for axis in self.order[:-1]]
         core = units // math.prod(size for size, moves in zip(eroder.rows, relative) if moves)
@@ -220,4 +213,6 @@ class RowArena(Arena):
         readable = enabled[..., None] & (word >= 0) & (word < eroder.words)
         places = jnp.where(readable, eroder.start(boxes[:, -1], first)[..., None] + word, 0)
         read = jnp.where(readable, counting.take(scratch.ravel(), places), 0)
-        return _shifted(read[..., :-1], read[..., 1:], offset & 31), lambda: hull(first, width, enabled)
+        return _shifted(read[..., :-1], read[..., 1:], offset & 31), lambda pairs: hull(
+            first, width, enabled & jnp.any(pairs != 0, axis=-1)
+        )

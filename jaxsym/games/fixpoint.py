@@ -49,7 +49,7 @@ class Outcome(NamedTuple):
     rounds: int
 
 
-def predecessor(arena: Arena, data: Any, permit: Any, state: _State, limit: Any) -> tuple[Any, ...]:
+def predecessor(arena: Arena, data: Any, permit: Any, rules: _Rules, state: _State, limit: Any) -> tuple[Any, ...]:
     """Bring `passed` up to date for the open cells: those with an input whose successors are all won.
 
     Only units whose hull has changed are tested, and at most `limit` of them.
@@ -65,31 +65,38 @@ def predecessor(arena: Arena, data: Any, permit: Any, state: _State, limit: Any)
     due = (in_hull(state.work.hull) != state.work.seen) & jnp.any(open_cells != 0, axis=1)
     places = jnp.cumsum(due, dtype=jnp.int32)
     queue = jnp.zeros(arena.share, jnp.int32)
-    queue = queue.at[jnp.where(due, places - 1, arena.share)].set(
-        jnp.arange(arena.share, dtype=jnp.int32), mode="drop"
-    )
+    queue = queue.at[jnp.where(due, places - 1, arena.share)].set(jnp.arange(arena.share, dtype=jnp.int32), mode="drop")
 
     def test(number: Any, work: _Work) -> _Work:
         # The last batch repeats its last unit, which writes the same values again.
-        local = queue[
-            jnp.minimum(number * arena.batch + jnp.arange(arena.batch, dtype=jnp.int32), places[-1] - 1)
-        ]
+        local = queue[jnp.minimum(number * arena.batch + jnp.arange(arena.batch, dtype=jnp.int32), places[-1] - 1)]
         wanted = open_cells[local]
         inside, new_hull = arena.test(data, table, scratch, local, local + start, wanted)
-        # Open cells only get fewer, so the first hull serves throughout.
-        old_hull = work.hull[local]
-        hull = lax.cond(jnp.any(work.seen[local] == _NEVER), new_hull, lambda: old_hull)
         inside &= wanted[:, None] if permit is None else wanted[:, None] & permit[local]
-        results = _Work(
-            inside | (work.allowed[local] & ~wanted[:, None]),
-            lax.reduce(inside, np.uint32(0), lax.bitwise_or, (1,)),
-            hull,
-            in_hull(hull),
-        )
+        passed, old_hull = lax.reduce(inside, np.uint32(0), lax.bitwise_or, (1,)), work.hull[local]
+        # While `won` grows, any pair of an open cell may come to pass, and the first hull serves throughout.
+        watched = jnp.where(rules.grow, wanted[:, None], _witnesses(inside, passed))
+        renew = (~rules.grow | jnp.any(work.seen[local] == _NEVER)) & (rules.most_rounds > 1)
+        hull = lax.cond(renew, new_hull, lambda _: old_hull, watched)
+        results = _Work(inside | (work.allowed[local] & ~wanted[:, None]), passed, hull, in_hull(hull))
         return jax.tree.map(lambda old, new: old.at[local].set(new, mode="promise_in_bounds"), work, results)
 
     batches = -(-jnp.minimum(places[-1], limit) // arena.batch)
     return lax.fori_loop(jnp.int32(0), batches, test, state.work), scratch, places[-1]
+
+
+def _witnesses(inside: Any, passed: Any) -> Any:
+    """Enough passing pairs to keep each passing cell: while `won` shrinks, only these need watching.
+
+    That is one input for the whole unit if there is one. The middle one tends to lead farthest from the edge.
+    """
+    serves = jnp.all(inside == passed[:, None], axis=-1)
+    numbers = jnp.arange(serves.shape[1], dtype=jnp.int32)
+    middle = jnp.sum(serves * numbers, axis=1, keepdims=True, dtype=jnp.float32) / jnp.sum(
+        serves, axis=1, keepdims=True, dtype=jnp.float32
+    )
+    chosen = serves & (jnp.abs(numbers - middle - 0.25) < 0.5)
+    return jnp.where((chosen | ~chosen.any(axis=1, keepdims=True))[..., None], inside, 0)
 
 
 def _commit(arena: Arena, rules: _Rules, state: _State, complete: Any) -> _State:
@@ -121,7 +128,7 @@ def _play(arena: Arena, data: Any, permit: Any, rules: _Rules, state: _State, bu
     def play(data: Any, permit: Any, rules: _Rules, state: _State, budget: Any) -> _State:
         def one_round(carry: tuple[_State, Any]) -> tuple[_State, Any]:
             state, left = carry
-            work, scratch, due = predecessor(arena, data, permit, state, left)
+            work, scratch, due = predecessor(arena, data, permit, rules, state, left)
             due = jnp.max(arena.placement.join(due[None]))
             state = _commit(arena, rules, state._replace(work=work, scratch=scratch), due <= left)
             return state, left - due - 1 - arena.share // 64
@@ -133,35 +140,29 @@ def _play(arena: Arena, data: Any, permit: Any, rules: _Rules, state: _State, bu
     return arena.placement.spread(play, in_specs, specs)(data, permit, rules, state, budget)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _fresh(arena: Arena, won: Any, open_cells: Any) -> _State:
-    def work() -> _Work:
-        units, words = arena.share, arena.mask_shape[1]
-        return _Work(
-            jnp.zeros((units, arena.inputs, words), jnp.uint32),
-            jnp.zeros((units, words), jnp.uint32),
-            jnp.zeros((units, 2, arena.watched_axes), jnp.int32),
-            jnp.full(units, _NEVER),
-        )
-
-    clock = jnp.zeros((_bits.WORD, *arena.mask_shape), jnp.uint32)
-    return _State(
-        won,
-        open_cells,
-        clock,
-        jnp.int32(0),
-        jnp.bool_(False),
-        arena.scratch(),
-        arena.placement.spread(work, (), SPLIT)(),
+def _fresh(arena: Arena, won: np.ndarray, open_cells: np.ndarray) -> _State:
+    """Made on the host, since compiling a function for it would take longer than the copy."""
+    (units, words), put = arena.mask_shape, arena.placement.put
+    work = _Work(
+        np.zeros((units, arena.inputs, words), np.uint32),
+        np.zeros((units, words), np.uint32),
+        np.zeros((units, 2, arena.watched_axes), np.int32),
+        np.full(units, _NEVER),
     )
+    clock, scratch = np.zeros((_bits.WORD, units, words), np.uint32), np.zeros(arena.scratch_shape, np.uint32)
+    whole = put((arena.pack(won), arena.pack(open_cells), clock, np.int32(0), np.False_, scratch))
+    return _State._make([*whole, put(work, SPLIT)])
 
 
-@jax.jit
-def _by_cell(allowed: Any) -> Any:
+def _by_cell(allowed: np.ndarray) -> np.ndarray:
     """From a word for each input to a bit for each input: (units, M, words) to (units, cells, ceil(M / 8))."""
-    allowed = jnp.pad(allowed, ((0, 0), (0, -allowed.shape[1] % 8), (0, 0)))
-    octets = sum(_bits.lanes(allowed[:, k::8]).astype(jnp.uint8) << k for k in range(8))
-    return jnp.reshape(octets, (len(allowed), allowed.shape[1] // 8, -1)).transpose(0, 2, 1)
+    units, inputs, words = allowed.shape
+    octets = np.zeros((units, words * _bits.WORD, -(-inputs // 8)), np.uint8)
+    for k in range(octets.shape[-1]):
+        # A byte a cell holds 0 or 1, so eight cells can be shifted as one number.
+        bits = (_bits.unpack(allowed[:, j]).view(np.uint64) << np.uint64(j % 8) for j in range(8 * k, inputs)[:8])
+        octets[..., k] = functools.reduce(np.bitwise_or, bits).view(np.uint8)
+    return octets
 
 
 class Game:
@@ -176,7 +177,11 @@ class Game:
 
     def stay(self, safe: np.ndarray, permit: Any = None) -> Outcome:
         """The largest part of `safe` that can be kept for ever, with every input that keeps it."""
-        return self._outcome(self._run(safe, safe, permit, grow=False))
+        state = self._run(safe, safe, permit, grow=False)
+        rounds, kept = int(state.round), self.arena.unpack(self.arena.placement.get(state.won))
+        del state
+        # The game watched only some inputs of each cell, so one more pass finds them all.
+        return self.step_into(kept, kept, permit)._replace(rounds=rounds + 1)
 
     def reach(self, entry: np.ndarray, free: np.ndarray, permit: Any = None) -> Outcome:
         """The least worst-case steps through `free` cells to a cell of `entry`, plus that cell's own steps.
@@ -212,7 +217,7 @@ class Game:
             room = (0, units - rows.shape[0]), (0, words * _bits.WORD - rows.shape[1])
             entry = np.pad(rows, room).reshape(units, words, _bits.WORD)
         rules = put(_Rules(np.bool_(grow), np.int32(most_rounds), entry, np.int32(last_entry)))
-        state = _fresh(arena, *put((arena.pack(won), arena.pack(open_cells))))
+        state = _fresh(arena, won, open_cells)
         rounds, done = 0, False
         self._pace.restart()
         with progress_bar(self._progress, "game", " rounds") as bar:
@@ -226,7 +231,6 @@ class Game:
 
     def _outcome(self, state: _State, timed: bool = False) -> Outcome:
         arena, get, rounds = self.arena, self.arena.placement.get, int(state.round)
-        allowed = _by_cell(state.work.allowed)
         cells = arena.unpack(get(state.won))
         steps = np.subtract(cells, 1, dtype=np.int32)
         if timed:
@@ -236,4 +240,4 @@ class Game:
             for digit in digits:
                 counts += counts + _bits.unpack(digit)
             steps += arena.to_cells(counts).astype(np.int32)
-        return Outcome(cells, arena.to_cells(get(allowed)), steps, rounds)
+        return Outcome(cells, arena.to_cells(_by_cell(get(state.work.allowed))), steps, rounds)

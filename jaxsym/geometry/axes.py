@@ -123,9 +123,7 @@ def log_axis(lo: float, hi: float, eta: float, deadzone: float, center: float = 
     distances = quantizer.deadzone * quantizer.ratio ** np.arange(math.ceil(rungs) + 1.0)
     inner = np.concatenate([center - distances[::-1], center + distances])
     if not (np.diff(inner) > 0).all():
-        raise ValueError(
-            f"deadzone and eta give cells too small for float64 at center={center:g}. Raise them."
-        )
+        raise ValueError(f"deadzone and eta give cells too small for float64 at center={center:g}. Raise them.")
     # An edge that misses lo or hi by rounding alone would leave a sliver of a cell.
     rounding = EPS * (4 * (rungs + 4) * np.abs(inner - center) + abs(center))
     axis = Axis([lo, *inner[(inner > lo + rounding) & (inner < hi - rounding)], hi], center=center)

@@ -112,9 +112,7 @@ class Box(_Algebraic):
         self.lo = _checks.frozen(np.atleast_1d(_checks.floats("lo", lo)))
         self.hi = _checks.frozen(np.atleast_1d(_checks.floats("hi", hi)))
         if self.lo.ndim != 1 or self.lo.shape != self.hi.shape:
-            raise ValueError(
-                f"lo and hi need one entry an axis, but have shapes {self.lo.shape}, {self.hi.shape}."
-            )
+            raise ValueError(f"lo and hi need one entry an axis, but have shapes {self.lo.shape}, {self.hi.shape}.")
         if np.isnan(self.lo).any() or np.isnan(self.hi).any():
             raise ValueError("lo and hi must not hold NaN. For no bound on an axis, use -np.inf or np.inf.")
         if (self.lo > self.hi).any():
@@ -131,7 +129,8 @@ class Box(_Algebraic):
             )
 
     def _pieces(self, cuts: list["_Cuts"]) -> np.ndarray:
-        return functools.reduce(np.logical_and.outer, [cut.covered[self] for cut in cuts])
+        covered: list[Any] = [cut.covered[self] for cut in cuts]
+        return functools.reduce(np.logical_and.outer, covered)
 
     def depth(self, grid: Grid, x: Any, radius: Any) -> Any:
         side = grid.hi - grid.lo
@@ -160,13 +159,9 @@ class _Cuts:
         for box in boxes:
             bounds = _copies(axis, box.lo[index], box.hi[index], margin)
             above = np.searchsorted(faces, bounds).clip(1, faces.size - 1)
-            nearest = np.where(
-                faces[above] - bounds < bounds - faces[above - 1], faces[above], faces[above - 1]
-            )
+            nearest = np.where(faces[above] - bounds < bounds - faces[above - 1], faces[above], faces[above - 1])
             width = axis.widths[(np.searchsorted(axis.edges, bounds) - 1).clip(0, axis.cells - 1)]
-            copies[box] = np.where(
-                np.abs(nearest - bounds) <= np.minimum(tolerance, 1e-6 * width), nearest, bounds
-            )
+            copies[box] = np.where(np.abs(nearest - bounds) <= np.minimum(tolerance, 1e-6 * width), nearest, bounds)
         self._points = np.unique(np.concatenate(list(copies.values())))
         self.pieces = 2 * self._points.size + 1
         self._first, self._last = self._piece(lo), self._piece(hi)
@@ -182,7 +177,7 @@ class _Cuts:
     def any_in_cell(self, found: np.ndarray, index: int) -> np.ndarray:
         """Turn axis `index` of `found` from pieces into cells."""
         ranges, range_of_cell = np.unique(self._first * self.pieces + self._last, return_inverse=True)
-        parts = [found.take(range(r // self.pieces, r % self.pieces + 1), index).any(index) for r in ranges]
+        parts: list[Any] = [found.take(range(r // self.pieces, r % self.pieces + 1), index).any(index) for r in ranges]
         return np.stack(parts, index).take(range_of_cell, index)
 
 
@@ -193,18 +188,14 @@ def _copies(axis: Axis, lo: float, hi: float, margin: float) -> np.ndarray:
     period = axis.hi - axis.lo
     if hi - lo >= period * (1 - 4 * EPS):
         return np.array([[-np.inf, np.inf]])
-    turns = np.arange(
-        np.floor((axis.lo - margin - hi) / period), np.ceil((axis.hi + margin - lo) / period) + 1
-    )
+    turns = np.arange(np.floor((axis.lo - margin - hi) / period), np.ceil((axis.hi + margin - lo) / period) + 1)
     return np.array([lo, hi]) + period * turns[:, None]
 
 
 class _Combination(_Algebraic):
     def __init__(self, *parts: Set) -> None:
         # Flattened, so that a union of a thousand walls is not a thousand calls deep.
-        nested = (
-            isinstance(part, _Combination) and type(part) is type(self) is not _Complement for part in parts
-        )
+        nested = (isinstance(part, _Combination) and type(part) is type(self) is not _Complement for part in parts)
         self.parts: list[Set] = [
             inner for part, same in zip(parts, nested) for inner in (vars(part)["parts"] if same else [part])
         ]

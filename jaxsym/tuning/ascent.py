@@ -46,9 +46,7 @@ def tune(
         _checks.count("max_solves", max_solves, least=2),
     )
     etas = _range("eta", (1e-6, _COARSEST_ETA) if eta is None else eta, _checks.density)
-    taus = _range(
-        "tau", (problem.tau / _TAU_REACH, problem.tau * _TAU_REACH) if tau is None else tau, _checks.positive
-    )
+    taus = _range("tau", (problem.tau / _TAU_REACH, problem.tau * _TAU_REACH) if tau is None else tau, _checks.positive)
     if problem.system.discrete:  # its period is part of the plant
         taus = problem.tau, problem.tau
     lo, hi = np.log([_finest_eta(problem, *etas, max_cells), taus[0]]), np.log([etas[1], taus[1]])
@@ -119,9 +117,7 @@ def _ascend(problem: Problem, start: np.ndarray, lo: np.ndarray, hi: np.ndarray,
     """Projected gradient ascent in (log eta, log tau), with a step size for each that adapts to its sign."""
     with float64():
         # The logarithm keeps a slope where nearly nothing wins.
-        slope = jax.jit(
-            jax.value_and_grad(lambda p: jnp.log(soft_volume(problem, jnp.exp(p[0]), jnp.exp(p[1]))))
-        )
+        slope = jax.jit(jax.value_and_grad(lambda p: jnp.log(soft_volume(problem, jnp.exp(p[0]), jnp.exp(p[1])))))
 
         def probe(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             value, gradient = slope(point)
@@ -145,9 +141,7 @@ def _ascend(problem: Problem, start: np.ndarray, lo: np.ndarray, hi: np.ndarray,
     return best[1]
 
 
-def _next_probe(
-    volumes: dict[tuple[float, float], float], lo: np.ndarray, hi: np.ndarray
-) -> np.ndarray | None:
+def _next_probe(volumes: dict[tuple[float, float], float], lo: np.ndarray, hi: np.ndarray) -> np.ndarray | None:
     """Where to solve next. The exact volume has ripples and a peak of its own, which the estimate cannot see."""
     eta, tau = max(volumes, key=volumes.__getitem__)
     tried = np.array([t for e, t in volumes if e == eta])
@@ -155,10 +149,7 @@ def _next_probe(
         moves = [(0.0, sign * size) for size in (0.5, 1.0, 1.6, 2.3, 3.0) for sign in (1, -1)]
     else:
         # Halve the wider of the two gaps beside the best tau, or step outward where there is no gap yet.
-        gaps = [
-            np.min(sign * (tried - tau), where=sign * (tried - tau) > 0, initial=0.7) * sign
-            for sign in (1, -1)
-        ]
+        gaps = [np.min(sign * (tried - tau), where=sign * (tried - tau) > 0, initial=0.7) * sign for sign in (1, -1)]
         moves = [(0.0, gap / 2) for gap in sorted(gaps, key=abs, reverse=True) if abs(gap) > 0.1]
     for move in [*moves, *((0.03 * k, 0.0) for k in range(1, 10))]:
         point = np.clip(np.array([eta, tau]) + move, lo, hi)

@@ -28,9 +28,7 @@ _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 _RK4_STEPS = 8
 # A box meets cells that stick out of it. This share of their half-width fits the exact volumes best.
 _OVERHANG = 0.4
-_BLEND = (
-    0.2  # the dead zone's node blends into the next over this share of its radius, on each side of its edge
-)
+_BLEND = 0.2  # the dead zone's node blends into the next over this share of its radius, on each side of its edge
 
 
 def _etas(problem: Problem, eta: Any) -> Any:
@@ -57,9 +55,7 @@ def soft_cells(problem: Problem, eta: Any) -> jax.Array:
         ends = (np.array([axis.lo, axis.hi]) - axis.center) / axis.quantizer.deadzone
         rungs = np.ptp(np.sign(ends) * np.log(np.maximum(np.abs(ends), 1)))
         # The dead zone is a cell, and an end cuts half a cell on average.
-        total *= (
-            rungs / (2 * jnp.arctanh(density)) + (ends[0] < 1 and ends[1] > -1) + (np.abs(ends) > 1).sum() / 2
-        )
+        total *= rungs / (2 * jnp.arctanh(density)) + (ends[0] < 1 and ends[1] > -1) + (np.abs(ends) > 1).sum() / 2
     return total
 
 
@@ -79,16 +75,14 @@ class _MeshAxis:
     def _crowd(self, center: float, deadzone: float, points: int) -> None:
         lo, hi = self.axis.lo - center, self.axis.hi - center
         inner, outer = deadzone * (1 - _BLEND), deadzone * (1 + _BLEND)
-        sides = [
-            (sign, max(outer, near), far) for sign, near, far in ((-1, -hi, -lo), (1, lo, hi)) if far > outer
-        ]
+        sides = [(sign, max(outer, near), far) for sign, near, far in ((-1, -hi, -lo), (1, lo, hi)) if far > outer]
         length = sum(np.log(far / near) for _, near, far in sides)
         nodes = [
             sign * np.geomspace(near, far, max(2, round((points - 1) * np.log(far / near) / length)))
             for sign, near, far in sides
         ]
         zone = np.clip([-deadzone, deadzone], lo, hi)
-        flat = np.clip([-inner, inner], lo, hi) if lo < inner and hi > -inner else []
+        flat: Any = np.clip([-inner, inner], lo, hi) if lo < inner and hi > -inner else []
         knots = np.unique(np.concatenate([*nodes, flat] if len(nodes) or len(flat) else [[lo, hi]]))
         dead = np.abs(knots) <= inner
         self._knots, self._numbers = center + knots, np.cumsum([False, *~(dead[1:] & dead[:-1])])
@@ -138,9 +132,7 @@ def soft_volume(
     rounds, sharpness = _checks.count("rounds", rounds), _checks.positive("sharpness", sharpness)
     points = _MESH_POINTS.get(grid.ndim, 5) if mesh is None else _checks.count("mesh", mesh, least=3)
     axes = [_MeshAxis(axis, points) for axis in grid.axes]
-    nodes = np.stack(np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"), axis=-1).reshape(
-        -1, grid.ndim
-    )
+    nodes = np.stack(np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"), axis=-1).reshape(-1, grid.ndim)
     error = _checks.per_axis("measurement_error", problem.measurement_error, grid.ndim)
     side = grid.hi - grid.lo
 
@@ -155,13 +147,9 @@ def soft_volume(
     spread += error + _OVERHANG * half_widths(jnp.clip(end, grid.lo, grid.hi))
     signs = np.array(list(itertools.product((-1, 1), repeat=grid.ndim)))
     corners = end[:, :, None] + signs * spread[:, :, None]  # (nodes, inputs, corners, n)
-    room = jnp.where(
-        np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side
-    ).min(axis=-1)
+    room = jnp.where(np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side).min(axis=-1)
     places = jnp.stack([axis.position(corners[..., i]) for i, axis in enumerate(axes)], axis=-1)
-    onward = functools.partial(
-        _best_worst_case, places, _squash(4 * room), tuple(len(axis.nodes) for axis in axes)
-    )
+    onward = functools.partial(_best_worst_case, places, _squash(4 * room), tuple(len(axis.nodes) for axis in axes))
 
     def margin(region: Set) -> Any:
         """Between -1 and 1: how deep each node's cell is in `region`, relative to the region's own size."""
@@ -227,10 +215,7 @@ def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any)
         matrices = np.broadcast_to(bound.L * np.eye(n), (len(problem.inputs), n, n))
         radius = jnp.broadcast_to(radius.max(axis=-1, keepdims=True), radius.shape)
     far = 4 * (grid.hi - grid.lo)
-    lo, hi = (
-        np.where(grid.periodic, sign * np.inf, end + sign * far)
-        for sign, end in ((-1, grid.lo), (1, grid.hi))
-    )
+    lo, hi = (np.where(grid.periodic, sign * np.inf, end + sign * far) for sign, end in ((-1, grid.lo), (1, grid.hi)))
 
     def one(x: Any, r: Any, u: Any, matrix: Any) -> Any:
         def rate(state: Any) -> Any:

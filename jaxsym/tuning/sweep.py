@@ -40,9 +40,7 @@ class Sweep:
     volume: np.ndarray  # of the winning set; NaN where the point failed
     cells: np.ndarray
     initial_wins: np.ndarray  # False if the problem has no initial set
-    worst_time: (
-        np.ndarray
-    )  # from the initial set if there is one, else from any winning cell; NaN if that loses
+    worst_time: np.ndarray  # from the initial set if there is one, else from any winning cell; NaN if that loses
     error: np.ndarray  # why a point failed, or ""
 
     def points(self) -> list[dict[str, Any]]:
@@ -58,9 +56,7 @@ class Sweep:
     def pareto_front(self) -> list[dict[str, Any]]:
         """The points that win more than every point with no more cells, by rising cell count."""
         front: list[dict[str, Any]] = []
-        for point in sorted(
-            (p for p in self.points() if p["volume"] > 0), key=lambda p: (p["cells"], -p["volume"])
-        ):
+        for point in sorted((p for p in self.points() if p["volume"] > 0), key=lambda p: (p["cells"], -p["volume"])):
             if not front or point["volume"] > front[-1]["volume"]:
                 front.append(point)
         return front
@@ -106,13 +102,9 @@ def sweep(
         if device.process_index == jax.process_index():
             free.put(device)
     shape = tuple(len(values) for values in parameters.values())
-    points = [
-        {name: float(v[k]) for (name, v), k in zip(parameters.items(), index)} for index in np.ndindex(shape)
-    ]
+    points = [{name: float(v[k]) for (name, v), k in zip(parameters.items(), index)} for index in np.ndindex(shape)]
     if max_cells is not None and min(_cells(problem, point) for point in points) > limit:
-        raise ValueError(
-            f"Every grid of this sweep has more than max_cells={max_cells:,}. Raise it, or raise eta."
-        )
+        raise ValueError(f"Every grid of this sweep has more than max_cells={max_cells:,}. Raise it, or raise eta.")
     journal = _Journal(checkpoint, _fingerprint(problem))  # this also finds a faulty plant before any work
 
     def run(point: dict[str, float]) -> dict[str, Any]:
@@ -134,14 +126,12 @@ def sweep(
     try:
         with progress_bar(progress, "sweep", " points", len(points)) as bar:
             # With one device, stay on this thread, where Ctrl-C can reach a long solve.
-            for record in (pool.map if free.qsize() > 1 else map)(run, points):  # type: ignore[operator]
+            for record in (pool.map if free.qsize() > 1 else map)(run, points):
                 records.append(record)
                 bar.update(1)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return Sweep(
-        parameters, *(np.array([record[name] for record in records]).reshape(shape) for name in _FIELDS)
-    )
+    return Sweep(parameters, *(np.array([record[name] for record in records]).reshape(shape) for name in _FIELDS))
 
 
 def solve_padded(problem: Problem) -> Controller:
@@ -157,9 +147,7 @@ def _parameters(problem: Problem, **given: Any) -> dict[str, np.ndarray]:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, but got {problem!r:.80}.")
     parameters = {
-        name: np.atleast_1d(_checks.floats(name, values))
-        for name, values in given.items()
-        if values is not None
+        name: np.atleast_1d(_checks.floats(name, values)) for name, values in given.items() if values is not None
     }
     if not parameters:
         raise ValueError("There is nothing to sweep. Give values for eta, tau or deadzone.")
@@ -231,7 +219,7 @@ class _Journal:
     """Finished points, one JSON line each. A line that a kill cut short is skipped."""
 
     def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str) -> None:
-        self._path, self._fingerprint = path and Path(path), fingerprint
+        self._path, self._fingerprint = None if path is None else Path(path), fingerprint
         self._known: dict[str, dict[str, Any]] = {}
         if not self._path:
             return

@@ -37,9 +37,7 @@ def test_pairs_that_give_nan_are_disabled_and_counted():
     grid = js.Grid(js.uniform_axis(-1, 1, 10))
     model = js.abstract(system, grid, [0, 1], 0.1, js.GrowthBound([[-1]]))
     assert model.count_pairs().not_finite == 15
-    assert model.successors(np.arange(10)[:, None, None], [0, 1])[2].tolist() == [
-        [False, k >= 5] for k in range(10)
-    ]
+    assert model.successors(np.arange(10)[:, None, None], [0, 1])[2].tolist() == [[False, k >= 5] for k in range(10)]
 
 
 def test_a_changed_global_is_seen_by_the_next_model():
@@ -64,9 +62,7 @@ def test_switched_plants_and_a_matrix_for_each_mode():
 @pytest.mark.parametrize("bound", [js.Lipschitz(8), BOUND])
 def test_hand_made_bounds_cover_disturbance_and_measurement_error(bound):
     grid = js.Grid([js.log_axis(-1, 1, 0.03, 0.02)] * 2)
-    report = js.audit(
-        js.abstract(js.System(pendulum, [0.3, 1]), grid, [-1, 1], 0.05, bound, 0.02), samples=20_000
-    )
+    report = js.audit(js.abstract(js.System(pendulum, [0.3, 1]), grid, [-1, 1], 0.05, bound, 0.02), samples=20_000)
     assert report.ok and report.samples > 10_000
 
 
@@ -77,9 +73,7 @@ def test_too_few_steps_for_a_stiff_matrix_warn():
 
 def test_a_plant_that_does_not_repeat_warns():
     with pytest.warns(js.GuaranteeWarning, match="does not repeat"):
-        js.abstract(
-            SYSTEM, js.Grid([js.uniform_axis(-3.14, 3.14, 9, periodic=True), GRID.axes[1]]), [0], 0.1, BOUND
-        )
+        js.abstract(SYSTEM, js.Grid([js.uniform_axis(-3.14, 3.14, 9, periodic=True), GRID.axes[1]]), [0], 0.1, BOUND)
 
 
 @pytest.mark.parametrize(

@@ -79,11 +79,7 @@ def test_between_samples_a_thin_wall_cannot_be_jumped():
         at_samples = js.synthesize(js.abstract(system, grid, [1], 0.95, bound), spec)
         always = js.synthesize(js.abstract(system, grid, [1], 0.95, bound, between_samples=True), spec)
         assert at_samples.contains([4.55]) and "not checked" in at_samples.guarantee
-        assert (
-            not always.winning[:51].any()
-            and always.winning[53:].all()
-            and "between samples" in always.guarantee
-        )
+        assert not always.winning[:51].any() and always.winning[53:].all() and "between samples" in always.guarantee
 
 
 def test_between_samples_a_full_turn_is_not_safe():

@@ -14,9 +14,7 @@ def process(command, **environment):
     with tempfile.TemporaryDirectory() as folder:
         started = time.perf_counter()
         env = {name: value for name, value in os.environ.items() if name != "JAX_COMPILATION_CACHE_DIR"}
-        child = subprocess.Popen(
-            command, cwd=folder, env={**env, **environment}, stdout=subprocess.PIPE, text=True
-        )
+        child = subprocess.Popen(command, cwd=folder, env={**env, **environment}, stdout=subprocess.PIPE, text=True)
         output = child.stdout.read()
         usage = os.wait4(child.pid, 0)[2]
         return (

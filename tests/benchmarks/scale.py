@@ -16,9 +16,7 @@ def work(name, size):
         return measure.staged(upright.make(2049, 241))[0]
     if name == "upright":
         return measure.compiled(upright.make(int(size)))
-    return measure.compiled(
-        balance.make(eta=float(size)).replace(bound=js.GrowthBound([[0, 1], [9.81, -0.5]]))
-    )
+    return measure.compiled(balance.make(eta=float(size)).replace(bound=js.GrowthBound([[0, 1], [9.81, -0.5]])))
 
 
 def tenfold():
@@ -42,8 +40,7 @@ def start_up():
     with tempfile.TemporaryDirectory() as cache:
         first = measure.process(running, XDG_CACHE_HOME=cache)[1]
         pairs = [
-            [measure.process(command, XDG_CACHE_HOME=cache)[1] for command in (importing, running)]
-            for _ in range(5)
+            [measure.process(command, XDG_CACHE_HOME=cache)[1] for command in (importing, running)] for _ in range(5)
         ]
     imports, again = map(statistics.median, zip(*pairs))
     measure.heading("Imports (s)", "`jaxsym run pendulum`, first (s)", "Again (s)", "Again, over the imports")

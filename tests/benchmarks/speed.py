@@ -46,9 +46,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=PROBLEMS, help=f"some of {', '.join(PROBLEMS)}")
     parser.add_argument("--scots", type=Path, help="a folder of built SCOTS programs, named as the problems")
-    parser.add_argument(
-        "--reference", type=Path, default=Path("reference"), help="a folder of NAME.npz winning sets"
-    )
+    parser.add_argument("--reference", type=Path, default=Path("reference"), help="a folder of NAME.npz winning sets")
     args = parser.parse_args()
     results = {}
     measure.heading(
@@ -72,9 +70,7 @@ def main():
             "process",
         )
         validated = [
-            measure.worker(__file__, name, mode, options)
-            for mode in ("float64", "float32")
-            if name in REFERENCE
+            measure.worker(__file__, name, mode, options) for mode in ("float64", "float32") if name in REFERENCE
         ]
         results[name] = scots, warm, once, validated
         stages = [warm[stage] for stage in ("compile", "abstraction", "game")]
@@ -117,9 +113,7 @@ def main():
         if validated:
             double, single = validated
             shares = [f"{run['winning'] / REFERENCE[name]:.2%}" for run in validated]
-            measure.row(
-                name, warm["total"], double["total"], double["compile"], shares[0], single["total"], shares[1]
-            )
+            measure.row(name, warm["total"], double["total"], double["compile"], shares[0], single["total"], shares[1])
 
 
 if __name__ == "__main__":

@@ -54,9 +54,7 @@ def study(problem, eta_range, tau_range):
     for i, j in worst, (0, 0), (8, 8), (15, 4), (5, 15):
         tried = []
         start = problem.replace(eta=etas[i], tau=taus[j])
-        tuned = js.tune(
-            start, budget, tau=tau_range, callback=lambda *found, tried=tried: tried.append(found)
-        )
+        tuned = js.tune(start, budget, tau=tau_range, callback=lambda *found, tried=tried: tried.append(found))
         shares.append(tuned.volume / best)
         solves.append(len(tried))
     return (

@@ -73,11 +73,7 @@ def test_measurement_error_cannot_fake_an_arrival():
     starts = np.mean(GRID.bounds(np.argwhere(reach.winning)), axis=0)
     runs = js.simulate(problem.system, reach, starts, int(reach.steps.max()), measurement_error=0.01)
     ends = runs.states[:, -1]
-    assert (
-        reach.steps.max() > 3
-        and (runs.arrival >= 0).all()
-        and ((ends >= RIGHT.lo) & (ends <= RIGHT.hi)).all()
-    )
+    assert reach.steps.max() > 3 and (runs.arrival >= 0).all() and ((ends >= RIGHT.lo) & (ends <= RIGHT.hi)).all()
 
 
 @pytest.mark.parametrize(
@@ -125,8 +121,7 @@ def test_the_audit_catches_a_tampered_controller(controller):
     hasty = dataclasses.replace(reach, _steps=np.minimum(reach._steps, 2))
     assert js.audit(problem, reach, samples=10) and not js.audit(problem, hasty, samples=10)
     assert (
-        "specification does not"
-        in js.audit(PROBLEM.replace(spec=js.Reach(LEFT)), reach, samples=10).controller_fault
+        "specification does not" in js.audit(PROBLEM.replace(spec=js.Reach(LEFT)), reach, samples=10).controller_fault
     )
 
 

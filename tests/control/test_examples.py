@@ -21,9 +21,7 @@ def starts_in(controller, count, seed=0):
     rng, grid = np.random.default_rng(seed), controller.grid
     cells = rng.choice(np.argwhere(controller.winning), count)
     lo, hi = grid.bounds(cells)
-    x = np.where(
-        rng.random((count, 1)) < 0.5, np.where(rng.random(lo.shape) < 0.5, lo, hi), rng.uniform(lo, hi)
-    )
+    x = np.where(rng.random((count, 1)) < 0.5, np.where(rng.random(lo.shape) < 0.5, lo, hi), rng.uniform(lo, hi))
     return np.where(grid.locate(x) == cells, x, np.nextafter(x, (lo + hi) / 2))
 
 
@@ -40,9 +38,7 @@ def test_reference_results(name, reference):
         assert np.array_equal(controller.winning, np.load(reference / f"{name}.npz")["winning"])
 
 
-@pytest.mark.parametrize(
-    "name", ["dcdc", "vehicle", "aircraft"]
-)  # upright takes longer, and is in the benchmark
+@pytest.mark.parametrize("name", ["dcdc", "vehicle", "aircraft"])  # upright takes longer, and is in the benchmark
 def test_validated_wins_nearly_as_much_or_more(name):
     assert examples.load(name).replace(bound=None).solve().winning.sum() >= 0.995 * KNOWN[name][1]
 
@@ -64,9 +60,7 @@ def test_the_papers_sequence_is_certified_and_runs_keep_the_time():
     assert problem.worst_steps(controller) * problem.tau <= 7.4 + 1e-9
     starts = starts_in(controller, 2000)
     runs = js.simulate(problem.system, controller, starts, int(controller.steps.max()), substeps=10)
-    assert (runs.arrival >= 0).all() and (
-        runs.arrival <= controller.steps[tuple(problem.grid.locate(starts).T)]
-    ).all()
+    assert (runs.arrival >= 0).all() and (runs.arrival <= controller.steps[tuple(problem.grid.locate(starts).T)]).all()
     # Count the legs again on the paper's own cells, without the controller's memory.
     goals = [tuple(pendulum_sequence.PAPER_GRID.locate(point)) for _, point in pendulum_sequence.LEGS]
     for path in pendulum_sequence.PAPER_GRID.locate(
@@ -83,11 +77,7 @@ def test_refinement_certifies_the_sequence_from_the_papers_cells():
     assert refined.controller.contains(pendulum_sequence.START) and "wins" in refined.message
     assert all(np.isin(old, new).all() for old, new in zip(coarse.grid.edges, refined.problem.grid.edges))
     spent = js.refine(coarse, max_cells=60)
-    assert (
-        not spent.certified
-        and "budget of 60 cells is spent" in spent.message
-        and spent.problem.grid.size <= 60
-    )
+    assert not spent.certified and "budget of 60 cells is spent" in spent.message and spent.problem.grid.size <= 60
 
 
 def test_balance_wins_most_of_the_domain_with_few_cells():

@@ -64,10 +64,7 @@ BINARY = {
 CASES = {
     **{name: (iv.INTERVAL_OPS[name], exact, 1) for name, exact in UNARY.items()},
     **{name: (iv.INTERVAL_OPS[name], exact, 2) for name, exact in BINARY.items()},
-    **{
-        f"x**{k}": (functools.partial(iv.integer_power, exponent=k), lambda x, k=k: x**k, 1)
-        for k in (3, 4, 11)
-    },
+    **{f"x**{k}": (functools.partial(iv.integer_power, exponent=k), lambda x, k=k: x**k, 1) for k in (3, 4, 11)},
     # XLA rewrites these two.
     "(x + 1) - 1": (lambda a: iv.sub(iv.add(a, _number(1, a)), _number(1, a)), lambda x: x, 1),
     "x / -3": (lambda a: iv.div(a, _number(-3, a)), lambda x: x / -3, 1),
@@ -109,9 +106,7 @@ def _hard_points(box):
     lo, hi = box
     first = mp.ceil(lo / (mp.pi / 2)) if abs(lo) < 1e30 else 0
     return {
-        x
-        for x in (lo, hi, (lo + hi) / 2, mp.mpf(0), *((first + k) * mp.pi / 2 for k in range(4)))
-        if lo <= x <= hi
+        x for x in (lo, hi, (lo + hi) / 2, mp.mpf(0), *((first + k) * mp.pi / 2 for k in range(4))) if lo <= x <= hi
     }
 
 
@@ -148,9 +143,7 @@ def test_contains_the_exact_value(name, dtype):
     near = start * (1 - rng.choice([0, 0, 1e-6, 0.1], start.shape))
     other = np.where(rng.random(start.shape) < 0.3, rng.permutation(start, axis=1), near)
     lo, hi = check(name, dtype, np.stack([start, other], axis=1))
-    assert np.isfinite([lo, hi]).all(axis=0).mean() > 0.15, (
-        "an interval that is always undefined proves nothing"
-    )
+    assert np.isfinite([lo, hi]).all(axis=0).mean() > 0.15, "an interval that is always undefined proves nothing"
 
     floats = st.floats(allow_nan=False, allow_infinity=False, width=info.bits)
 

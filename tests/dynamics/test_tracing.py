@@ -16,9 +16,7 @@ from jaxsym.dynamics.system import Plant
 
 TABLE = np.arange(27.0).reshape(3, 3, 3) / 10
 INPUTS = np.array([[0.0], [1.0], [2.0]])
-ACTIVATIONS = (
-    "relu relu6 sigmoid softplus silu gelu elu selu celu leaky_relu hard_tanh hard_sigmoid soft_sign"
-)
+ACTIVATIONS = "relu relu6 sigmoid softplus silu gelu elu selu celu leaky_relu hard_tanh hard_sigmoid soft_sign"
 ACTIVATIONS += " log_sigmoid softmax log_softmax mish squareplus"
 
 
@@ -36,9 +34,7 @@ def _interp(x, knots, heights):
 
 
 FUNCTIONS = {
-    "arithmetic": lambda x, u: (
-        (x * x[::-1] - u[0]) / (3 + x) + x**3 + (2 + x) ** -2 + (2 + x) ** 0.3 + 2.0**x
-    ),
+    "arithmetic": lambda x, u: (x * x[::-1] - u[0]) / (3 + x) + x**3 + (2 + x) ** -2 + (2 + x) ** 0.3 + 2.0**x,
     "powers by the input": lambda x, u: (x + 3) ** u[0] + jnp.cbrt(x + 2) + lax.rsqrt(x + 2) + jnp.exp2(x),
     "logarithms": lambda x, u: (
         jnp.log(x + 2) + jnp.log1p(x / 2) + jnp.expm1(x) + jnp.log10(x + 2) + jax.scipy.special.erf(x)
@@ -50,34 +46,20 @@ FUNCTIONS = {
         jnp.sinh(x) * jnp.cosh(x) + jnp.tanh(x) + jnp.arcsinh(x) + jnp.arccosh(x + 3) + jnp.arctanh(x / 2)
     ),
     "arctan2": lambda x, u: jnp.arctan2(x, jnp.roll(x, 1)),
-    "kinks": lambda x, u: (
-        jnp.abs(x) + jnp.minimum(x, 0.2) * jnp.maximum(x, x[0]) + jnp.clip(x, -0.3, u[0]) + x.max()
-    ),
-    "jumps": lambda x, u: (
-        jnp.sign(x) + jnp.where((x > 0.2) & ~(x[0] >= 0.5) | (x[1] < -0.5), x, 2.0) + (x > 0) * x[2]
-    ),
-    "rounding": lambda x, u: (
-        jnp.floor(2 * x) + jnp.ceil(x) + jnp.round(x) + x % 0.7 + (3 * x).astype(int) // 2
-    ),
+    "kinks": lambda x, u: jnp.abs(x) + jnp.minimum(x, 0.2) * jnp.maximum(x, x[0]) + jnp.clip(x, -0.3, u[0]) + x.max(),
+    "jumps": lambda x, u: jnp.sign(x) + jnp.where((x > 0.2) & ~(x[0] >= 0.5) | (x[1] < -0.5), x, 2.0) + (x > 0) * x[2],
+    "rounding": lambda x, u: jnp.floor(2 * x) + jnp.ceil(x) + jnp.round(x) + x % 0.7 + (3 * x).astype(int) // 2,
     "a step that only looks continuous": lambda x, u: jnp.where(x > 0.25, x, x + 0.01),
     "norms": lambda x, u: jnp.array(
         [jnp.linalg.norm(x), jnp.linalg.norm(x, 1), jnp.linalg.norm(x, np.inf) + jnp.hypot(x[0], 1)]
     ),
     "products": lambda x, u: (
-        TABLE[0] @ x
-        + jnp.einsum("ijk,j,k->i", TABLE, x, x)
-        + jnp.cross(x, TABLE[1, 0])
-        + jnp.cumsum(x) * x.prod()
+        TABLE[0] @ x + jnp.einsum("ijk,j,k->i", TABLE, x, x) + jnp.cross(x, TABLE[1, 0]) + jnp.cumsum(x) * x.prod()
     ),
     "rearranging": lambda x, u: (
-        jnp.concatenate([x[1:], u])
-        + jnp.stack([x, 2 * x]).T[:, 1]
-        + jnp.pad(x[:1], 1)
-        + x[np.array([2, 0, 0])]
+        jnp.concatenate([x[1:], u]) + jnp.stack([x, 2 * x]).T[:, 1] + jnp.pad(x[:1], 1) + x[np.array([2, 0, 0])]
     ),
-    "at": lambda x, u: (
-        x.at[0].set(u[0]).at[1:].add(x[:2]).at[np.array([2, 2])].add(x[1]).at[0].multiply(x[2])
-    ),
+    "at": lambda x, u: x.at[0].set(u[0]).at[1:].add(x[:2]).at[np.array([2, 2])].add(x[1]).at[0].multiply(x[2]),
     "tables": lambda x, u: (
         jnp.asarray(TABLE)[u[0].astype(int)] @ x + x[u[0].astype(int)] + x.at[u[0].astype(int)].add(1.0)
     ),
@@ -86,12 +68,9 @@ FUNCTIONS = {
     "control flow": lambda x, u: (
         lax.switch(u[0].astype(int), [jnp.sin, jnp.cos, jnp.exp], x) + lax.cond(x[0] > 0, jnp.sin, jnp.cos, x)
     ),
-    "loops": lambda x, u: (
-        lax.fori_loop(0, 3, lambda i, y: jnp.sin(y) + i, x) + jnp.polyval(np.array([1.0, 2, 3]), x)
-    ),
+    "loops": lambda x, u: lax.fori_loop(0, 3, lambda i, y: jnp.sin(y) + i, x) + jnp.polyval(np.array([1.0, 2, 3]), x),
     "nested": lambda x, u: (
-        jax.jit(lambda y: jax.checkpoint(jnp.sin)(y) * u[0])(x)
-        + jax.grad(lambda y: jnp.sum(jnp.cos(y) * y))(x)
+        jax.jit(lambda y: jax.checkpoint(jnp.sin)(y) * u[0])(x) + jax.grad(lambda y: jnp.sum(jnp.cos(y) * y))(x)
     ),
     "interp": lambda x, u: jnp.interp(x, np.array([-0.5, 0.0, 0.2, 0.6]), np.array([1.0, 3.0, -1.0, 0.0])),
     "an impostor of interp": lambda x, u: _interp(x, np.array([-0.5, 0.0, 0.5]), np.array([1.0, 3.0, 0.0])),
@@ -118,18 +97,14 @@ def test_program_derivative_and_enclosure(name):
         truth = jax.jit(jax.vmap(jax.vmap(jax.vmap(f, (1, None), 1), (1, 0), 1), (0, None)))
         values = np.asarray(truth(points, INPUTS))
         program = graph.program(plant.rates + sum(jacobian(graph, plant.rates, 3), []))
-        outputs = np.array(
-            np.broadcast_arrays(lo[0], *jax.jit(lambda x: evaluate(program, x, table))(list(lo)))
-        )[1:]
+        outputs = np.array(np.broadcast_arrays(lo[0], *jax.jit(lambda x: evaluate(program, x, table))(list(lo))))[1:]
         steps = 1e-6 * np.eye(3)[:, :, None, None]
         slopes = np.asarray(truth(lo + steps, INPUTS) - truth(lo - steps, INPUTS)).swapaxes(0, 1) / 2e-6
         assert outputs[:3] == pytest.approx(np.asarray(truth(lo[None], INPUTS)[0]), rel=1e-12, abs=1e-12)
         assert np.isclose(outputs[3:].reshape(slopes.shape), slopes, rtol=1e-5, atol=1e-6).mean() > 0.999
 
         enclosure = Enclosure.of(graph, plant.rates, 3, flow=False)
-        image = jax.jit(lambda box: enclosure.image(box, list(map(iv.point, table))))(
-            list(map(iv.Interval, lo, hi))
-        )
+        image = jax.jit(lambda box: enclosure.image(box, list(map(iv.point, table))))(list(map(iv.Interval, lo, hi)))
     low, high = (np.array([np.broadcast_to(end, lo[0].shape) for end in ends]) for ends in zip(*image))
     assert np.isfinite(high - low).mean() > 0.95
     assert not (values < low - 1e-14).any() and not (values > high + 1e-14).any()

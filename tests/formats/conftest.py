@@ -40,10 +40,7 @@ def hard_states():
         rng, columns = np.random.default_rng(0), []
         for axis in grid.axes:
             edges = np.concatenate(
-                [
-                    axis.edges + turn * (axis.hi - axis.lo)
-                    for turn in ([0, 0, -3, 1] if axis.periodic else [0])
-                ]
+                [axis.edges + turn * (axis.hi - axis.lo) for turn in ([0, 0, -3, 1] if axis.periodic else [0])]
             )
             special = [
                 *edges,

@@ -44,9 +44,7 @@ def test_c_gives_the_same_answers(controllers, hard_states, tmp_path):
         x = hard_states(controller.grid, 10**6)
         memory = np.arange(len(x)) % (controller.legs + (controller.kind != "visit_for_ever"))
         answers, known = run_compiled(controller, tmp_path, memory, x), controller.contains(x, memory)
-        assert np.array_equal(answers[:, 0] == 0, known) and np.array_equal(
-            answers[~known, 1], memory[~known]
-        )
+        assert np.array_equal(answers[:, 0] == 0, known) and np.array_equal(answers[~known, 1], memory[~known])
         assert np.array_equal(answers[known, 1:], np.column_stack(controller.step(memory[known], x[known])))
         source = (tmp_path / "robot.c").read_text()
         assert "alloc" not in source

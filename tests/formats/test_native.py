@@ -33,9 +33,7 @@ def test_a_version_1_file_still_opens():
         0.5,
         (20, 25),
     )
-    assert controller.grid.periodic == (True, False) and controller.grid.axes[1].quantizer == js.LogQuantizer(
-        0.1, 0.1
-    )
+    assert controller.grid.periodic == (True, False) and controller.grid.axes[1].quantizer == js.LogQuantizer(0.1, 0.1)
     assert (controller.winning.sum(), controller.steps.max()) == (484, 8)
     memory, u = controller.step(0, [-0.5, 0.0])
     assert (memory, u.tolist()) == (1, [-0.6, 0.0]) and "visits the 2 sets" in controller.guarantee

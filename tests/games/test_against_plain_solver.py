@@ -67,18 +67,14 @@ def test_games_equal_the_plain_solver(name, monkeypatch):
         model, post, rng = random_problem(name, seed)
         shape = model.grid.shape
         assert plain.listed(model) == post
-        assert model.transition_count == sum(
-            len(after) for options in post.values() for after in options.values()
-        )
+        assert model.transition_count == sum(len(after) for options in post.values() for after in options.values())
         assert model.stores_boxes == (name != "recomputed")
         with js._runtime.float64():
             assert type(board.choose_arena(model, np.ones(shape, bool), 0)[0]).__name__ == LAYOUTS[name][1]
 
         place = np.indices(shape)[np.argmax(shape)] / max(shape)
         avoid = rng.random(shape) < 0.01
-        masks = [
-            (place >= lo) & (place <= lo + 0.65) & (rng.random(shape) < 0.995) for lo in (0.0, 0.35, 0.1)
-        ]
+        masks = [(place >= lo) & (place <= lo + 0.65) & (rng.random(shape) < 0.995) for lo in (0.0, 0.35, 0.1)]
         free, targets = plain.cells_of(~avoid), [plain.cells_of(mask & ~avoid) for mask in masks]
         core = plain.stay(post, targets[2])
         expected = {
@@ -97,12 +93,8 @@ def test_games_equal_the_plain_solver(name, monkeypatch):
             if number == 0:  # maximally permissive
                 for cell in core:
                     allowed = controller.allowed(np.mean(model.grid.bounds(cell), axis=0))
-                    assert set(np.flatnonzero(allowed)) == {
-                        u for u, after in post[cell].items() if after <= core
-                    }
-    assert len(nontrivial) >= (5 if len(shape) < 3 else 2), (
-        "these problems are too easy or too hard to test anything"
-    )
+                    assert set(np.flatnonzero(allowed)) == {u for u, after in post[cell].items() if after <= core}
+    assert len(nontrivial) >= (5 if len(shape) < 3 else 2), "these problems are too easy or too hard to test anything"
 
 
 def test_a_game_that_is_cut_into_many_calls_gives_the_same(monkeypatch):
@@ -124,8 +116,6 @@ def test_a_game_that_is_cut_into_many_calls_gives_the_same(monkeypatch):
 def test_a_sequence_is_timed_as_a_whole():
     # The nearest part of the first set is on the far side from the second.
     grid = js.Grid(js.uniform_axis(0, 40, 40))
-    model = js.abstract(
-        js.System(lambda x, u: x + u, discrete=True), grid, [-1, 1], 1, js.GrowthBound([[0.5]])
-    )
+    model = js.abstract(js.System(lambda x, u: x + u, discrete=True), grid, [-1, 1], 1, js.GrowthBound([[0.5]]))
     controller = js.synthesize(model, js.Visit([js.Box(8, 9) | js.Box(20, 21), js.Box(30, 31)]))
     assert controller.steps[10] == 20 and controller.step(0, [10.5])[1] == 1

@@ -64,7 +64,7 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
 
     hot = {
         table: {"_compute": 2, "_store": 1, "_fetch": 1, "_largest": 0},
-        fixpoint: {"_play": 1, "_fresh": 1, "_by_cell": 0},
+        fixpoint: {"_play": 1},
     }
     for module, names in hot.items():
         for name, static in names.items():
@@ -93,11 +93,7 @@ def test_other_values_do_not_recompile(name):
     assert any(compiled)
     compiled.clear()
     n = problem.grid.ndim
-    spec = (
-        js.Stay(js.Box([-0.5] * n, [0.7] * n))
-        if name == "pendulum"
-        else js.Reach(js.Box([4, 4, -4], [6, 6, 4]))
-    )
+    spec = js.Stay(js.Box([-0.5] * n, [0.7] * n)) if name == "pendulum" else js.Reach(js.Box([4, 4, -4], [6, 6, 4]))
     second = problem.replace(tau=0.8 * problem.tau, inputs=0.9 * problem.inputs, spec=spec).solve()
     assert not any(compiled) and second.winning.any() and not np.array_equal(first.winning, second.winning)
 

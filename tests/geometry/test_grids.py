@@ -35,9 +35,7 @@ def test_an_edge_belongs_to_the_cell_nearer_the_centre(eta, deadzone, center):
     axis = js.log_axis(-1, 1.5, eta, deadzone, center)
     assert (axis.edges[0], axis.edges[-1]) == (-1, 1.5)
     inner = np.arange(1, axis.cells)
-    assert np.array_equal(
-        js.Grid(axis).locate(axis.edges[inner, None])[:, 0], inner - (axis.edges[inner] > center)
-    )
+    assert np.array_equal(js.Grid(axis).locate(axis.edges[inner, None])[:, 0], inner - (axis.edges[inner] > center))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -85,9 +85,7 @@ def test_a_cell_where_g_is_undefined_is_neither_inside_nor_clear():
 def test_a_margin_carries_a_sublevel_set_across_the_seam():
     circle = js.Grid(js.uniform_axis(0, 1, 10, periodic=True))
     region = js.Sublevel(lambda x: 0.95 - x[0])
-    assert (
-        cells(region.touching(circle, 0.12)) == cells(js.Box(0.95, 1).touching(circle, 0.12)) == [0, 1, 8, 9]
-    )
+    assert cells(region.touching(circle, 0.12)) == cells(js.Box(0.95, 1).touching(circle, 0.12)) == [0, 1, 8, 9]
 
 
 def test_g_must_return_numbers():

@@ -11,9 +11,7 @@ import jaxsym as js
 from jaxsym._runtime import float64
 from jaxsym.tuning import sweep as sweep_module
 
-PROBLEM = PROBLEMS["inverted pendulum, Stay"][0].replace(
-    bound=js.GrowthBound([[0, 1], [9.81, -0.5]]), initial=[0.2, 0]
-)
+PROBLEM = PROBLEMS["inverted pendulum, Stay"][0].replace(bound=js.GrowthBound([[0, 1], [9.81, -0.5]]), initial=[0.2, 0])
 ETAS, TAUS = np.geomspace(0.06, 0.2, 5), np.geomspace(0.03, 0.4, 5)
 
 
@@ -49,9 +47,7 @@ def test_csv_front_and_pictures(landscape, tmp_path):
 def test_a_point_that_is_too_large_is_recorded():
     result = js.sweep(PROBLEM, eta=[1e-6, 1e-12, 0.2])
     assert (
-        np.isnan(result.volume).tolist() == [True, True, False]
-        and "too large" in result.error[0]
-        and result.error[1]
+        np.isnan(result.volume).tolist() == [True, True, False] and "too large" in result.error[0] and result.error[1]
     )
 
 
@@ -95,9 +91,7 @@ def test_gradients_match_finite_differences(name):
 
     with float64():
         point, both = np.array([*np.linspace(0.08, 0.11, n), 0.23, 1.1]), jax.jit(jax.value_and_grad(volume))
-        differences = [
-            (both(point + step)[0] - both(point - step)[0]) / 2e-7 for step in 1e-7 * np.eye(n + 2)
-        ]
+        differences = [(both(point + step)[0] - both(point - step)[0]) / 2e-7 for step in 1e-7 * np.eye(n + 2)]
         gradient = np.asarray(both(point)[1])
         assert (gradient != 0).all() and gradient == pytest.approx(np.array(differences), rel=1e-3)
 
@@ -110,9 +104,7 @@ def test_soft_cells():
 
 def test_tune_from_a_start_that_wins_nothing(landscape):
     tried = []
-    controller = js.tune(
-        PROBLEM.replace(eta=0.2, tau=0.03), 2500, callback=lambda _, found: tried.append(found)
-    )
+    controller = js.tune(PROBLEM.replace(eta=0.2, tau=0.03), 2500, callback=lambda _, found: tried.append(found))
     assert tried[0].volume == 0 and len(tried) <= 10 and controller.grid.size <= 2500
     assert (
         controller.volume
@@ -136,9 +128,7 @@ UNIFORM = PROBLEM.replace(grid=js.Grid([js.uniform_axis(-1, 1, 5)] * 2))
         (lambda: js.tune(PROBLEM, 4), "No grid meets the budget"),
         (lambda: js.soft_volume(PROBLEM, 1.2, 0.1), "eta must lie"),
         (
-            lambda: js.soft_volume(
-                PROBLEM.replace(spec=js.Stay(np.ones(PROBLEM.grid.shape, bool))), 0.1, 0.1
-            ),
+            lambda: js.soft_volume(PROBLEM.replace(spec=js.Stay(np.ones(PROBLEM.grid.shape, bool))), 0.1, 0.1),
             "one grid only",
         ),
     ],
