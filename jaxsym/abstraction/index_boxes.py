@@ -30,6 +30,7 @@ class Disabled(enum.IntEnum):
 
 class AxisKind(NamedTuple):
     uniform: bool
+    logarithmic: bool
     periodic: bool
     relative: bool  # the plant ignores this axis: one cell stands for all, and indices are offsets from it
 
@@ -44,6 +45,7 @@ class AxisData(NamedTuple):
     last: Any
     density: Any  # cells per unit length
     doubt: Any  # how far the edges may be from evenly spaced ones
+    ladder: Any  # see `ladder_of`
     stride: Any  # a cell's index on this axis is `number // stride % room`
     room: Any
 
@@ -59,7 +61,26 @@ class AxisData(NamedTuple):
         cells = Cells(*(_padded(x, "edge") for x in (edges[:-1] - wider, edges[1:] + wider, levels, errors)))
         searched = np.concatenate([edges[:-1], edges + length]) if axis.periodic else edges
         searched = _padded(np.append(searched, np.inf), "edge")
-        return cls(cells, searched, axis.cells, edges[0], axis.hi, axis.cells / length, doubt, stride, room)
+        return cls(
+            cells, searched, axis.cells, edges[0], axis.hi, axis.cells / length, doubt, ladder_of(axis), stride, room
+        )
+
+
+def ladder_of(axis: Axis) -> np.ndarray | None:
+    """The numbers for `_position`, if the axis is logarithmic and they place each inner edge well."""
+    if axis.quantizer is None or axis.cells < 2:
+        return None
+    ladder = np.array([axis.center, 1 / axis.quantizer.deadzone, 1 / np.log(axis.quantizer.ratio), 0])
+    misplaced = np.arange(1, axis.cells) - _position(np, ladder, axis.edges[1:-1])
+    ladder[-1] = misplaced[0]
+    return ladder if np.ptp(misplaced) < 0.1 else None
+
+
+def _position(xp: Any, ladder: Any, x: Any) -> Any:
+    """A rising function of `x` that is about k at edge k."""
+    center, scale, rate, offset = ladder
+    y = (x - center) * scale
+    return offset + xp.sign(y) * (xp.minimum(xp.abs(y), 1) / 2 + xp.log(xp.maximum(xp.abs(y), 1)) * rate)
 
 
 def _padded(values: np.ndarray, mode: Any) -> np.ndarray:
@@ -134,6 +155,8 @@ def index_range(kind: AxisKind, axis: AxisData, box: iv.Interval) -> tuple[Any, 
             (lo - axis.first - axis.doubt) * axis.density, (hi - axis.first + axis.doubt) * axis.density
         )
         first, last = pinned(jax.tree.map(jnp.floor, scaled))
+    elif kind.logarithmic:
+        first, last = pinned([_cell_by_logarithm(axis, end) for end in (lo, hi)])
     else:
         first, last = pinned([_edges_below(axis.edges, end).astype(end.dtype) for end in (lo, hi)])
     width = last - first + 1
@@ -142,6 +165,13 @@ def index_range(kind: AxisKind, axis: AxisData, box: iv.Interval) -> tuple[Any, 
         first = jnp.where(first < 0, first + count, jnp.where(first == count, 0, first))
         return jnp.where(whole, 0, first), jnp.where(whole, count, width), True
     return first, width, (first > -count if kind.relative else first >= 0) & (last < count) & (width <= count)
+
+
+def _cell_by_logarithm(axis: AxisData, x: Any) -> Any:
+    """The logarithm finds the nearest inner edge, and the edge itself decides the side."""
+    nearest = pinned(jnp.clip(jnp.floor(_position(jnp, axis.ladder, x) + 0.5), 1, axis.count - 1))
+    cell = nearest - (x < axis.edges.at[_whole(nearest)].get(mode="clip"))
+    return jnp.where(x < axis.first, -1, jnp.where(x < axis.last, cell, axis.count))
 
 
 def _edges_below(edges: Any, x: Any) -> Any:

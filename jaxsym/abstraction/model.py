@@ -103,8 +103,8 @@ class Model:
         kinds, axes, stride = [], [], 1
         for i, axis in reversed(list(enumerate(self.grid.axes))):
             relative = use_structure and axis.uniform and not axis.periodic and self._plant.ignores(i)
-            kinds.append(AxisKind(axis.uniform, axis.periodic, relative))
             axes.append(AxisData.of(axis, relative, self.measurement_error[i], stride, 1 if relative else room[i]))
+            kinds.append(AxisKind(axis.uniform, axes[-1].ladder is not None, axis.periodic, relative))
             stride *= 1 if relative else room[i]
         propagators, data = zip(*steps)
         kernel = Kernel(tuple(kinds[::-1]), propagators, selection[0], np.int16 if max(room) < 2**14 else np.int32)

@@ -1,17 +1,20 @@
 """The games of a specification, played on a model."""
 
+import concurrent.futures
 import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsym import _bits
+from jaxsym._runtime import SPLIT
 from jaxsym.abstraction.model import Model
 from jaxsym.abstraction.table import padded
 from jaxsym.games.arena import Arena, CellArena, Data
 from jaxsym.games.erosion import NarrowArena, RowArena
-from jaxsym.games.fixpoint import Game, Outcome
+from jaxsym.games.fixpoint import Game, Outcome, compile_ahead
 
 # Below this many cells a summed-area table is cheap, and its code serves every tau.
 SMALL_GRID = 2**17
@@ -21,40 +24,54 @@ def merged(outcome: Outcome, other: Outcome) -> Outcome:
     return outcome._replace(allowed=outcome.allowed | other.allowed)
 
 
-def choose_arena(model: Model, free: np.ndarray, block: int) -> tuple[Arena, Data]:
-    """The fastest box test that the model's boxes allow. All of them give the same answers."""
+def _arenas(model: Model, block: int) -> list[Arena]:
+    """The box tests that could serve the model, fastest first. All of them give the same answers."""
     table, grid, inputs = model._table, model.grid, len(model.inputs)
-    n, placement = grid.ndim, table.placement
-    pairs = 2**15 if placement.on_cpu else 2**22
-    common = table.room, grid.periodic, inputs, placement, 1
-
-    def batched(arena: Arena, units: int) -> Arena:
-        return dataclasses.replace(arena, batch=min(arena.share, units))
-
-    if any(table.relative) and n > 1:
+    pairs = 2**15 if table.placement.on_cpu else 2**22
+    common = table.room, grid.periodic, inputs, table.placement, 1
+    source, units = table.source(block)[0], 1 + pairs // (inputs * _bits.WORD) if table.stored else table.batch
+    options: list[tuple[Arena, int]] = []
+    if grid.ndim > 1 and any(table.relative):
         rows = RowArena(*common, table.relative)
+        options.append((rows, 1 + pairs // (4 * inputs * rows.extent[1])))
+    elif grid.ndim > 1 and table.stored and grid.size >= SMALL_GRID and not grid.periodic[-1]:
+        options.append((NarrowArena(*common, source), units))
+    options.append((CellArena(*common, source), units))
+    return [dataclasses.replace(arena, batch=min(arena.share, units)) for arena, units in options]
+
+
+def choose_arena(model: Model, free: np.ndarray, block: int) -> tuple[Arena, Data]:
+    """The fastest box test that the boxes of the `free` cells allow."""
+    table, n, inputs = model._table, model.grid.ndim, len(model.inputs)
+    arenas, (share, whole), plan = _arenas(model, block), table.source(block)[1], None
+    if isinstance(arenas[0], RowArena):
         core: np.ndarray = np.zeros((table.shape[0], _bits.WORD, 2 * n, inputs), table.kernel.dtype)
         for tiles, boxes in table.read(table.core_words(free)):
             core[tiles] = boxes[:, 2 * n * block : 2 * n * (block + 1)].transpose(0, 3, 1, 2)
-        plan = rows.plan(core.reshape(-1, 2 * n, inputs))
-        if plan is not None:
-            return batched(rows, 1 + pairs // (4 * inputs * rows.extent[1])), Data(None, None, placement.put(plan))
-    source, (share, whole) = table.source(block)
-    units = 1 + pairs // (inputs * _bits.WORD) if table.stored else table.batch
-    if share is not None and grid.size >= SMALL_GRID and n > 1 and not grid.periodic[-1]:
-        narrow = NarrowArena(*common, source)
-        plan = narrow.plan(table.widest(block))
-        if plan is not None:
-            return batched(narrow, units), Data(share, whole, placement.put(plan))
-    return batched(CellArena(*common, source), units), Data(share, whole, None)
+        plan = arenas[0].plan(core.reshape(-1, 2 * n, inputs))
+    elif isinstance(arenas[0], NarrowArena):
+        plan = arenas[0].plan(table.widest(block))
+    if plan is None:
+        return arenas[-1], Data(share, whole, None)
+    return arenas[0], Data(share, None, table.placement.put(plan))
+
+
+def _explore(model: Model, free: np.ndarray, progress: bool | None) -> None:
+    """Integrate, and meanwhile compile the game that a large uniform grid is likely to need."""
+    table, arena = model._table, _arenas(model, 0)[0]
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        if isinstance(arena, NarrowArena) and all(axis.uniform for axis in model.grid.axes):
+            boxes = jax.ShapeDtypeStruct(table.shape, table.kernel.dtype, sharding=table.placement.sharding(SPLIT))
+            pool.submit(compile_ahead, arena, boxes, arena.plan(np.ones(model.grid.ndim, int)))
+        table.explore(table.core_words(free), progress)
 
 
 class Board:
     """The games on one model, through the `free` cells."""
 
     def __init__(self, model: Model, free: np.ndarray, progress: bool | None) -> None:
-        self._model, self._free, table = model, free, model._table
-        table.explore(table.core_words(free), progress)
+        self._model, self._free = model, free
+        _explore(model, free, progress)
         self._game = Game(*choose_arena(model, free, 0), progress)
         self._between = Game(*choose_arena(model, free, 1), progress) if model.between_samples else None
         self.rounds = 0

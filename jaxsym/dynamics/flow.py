@@ -26,7 +26,7 @@ _LONGEST_STEP = _TICKS // 3 + 1
 _SHORTEST_FOR_ACCURACY = _TICKS // 64  # at a jump, no step is short enough to meet the tolerance
 _SHORTEST_STEP = _TICKS // 2**15
 _MOST_ATTEMPTS = 20_000
-_TOLERANCE = 0.01  # truncation error over a period, as a share of the box's radius
+_TOLERANCE = 0.03  # truncation error over a period, as a share of the box's radius
 _SERIES_TERMS = 6
 
 
@@ -141,7 +141,7 @@ class Enclosure:
         pushes = [Interval(-w, w) for w in noise]
         guess = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, series, pushes)]
         rough = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, enclose(self.rate, guess, table), pushes)]
-        region = pinned([_inflated(wide, x) for wide, x in zip(rough, box)])
+        region = pinned(list(map(_inflated, rough, guess)))
         values = pinned(enclose(self.on_box, region, table))
         rates = [iv.add(rate, w) for rate, w in zip(values, pushes)]
         path = [_swept(x, rate, h) for x, rate in zip(box, rates)]
@@ -182,8 +182,9 @@ def _swept(x: Interval, rate: Interval, h: Any) -> Interval:
     return iv.outward(x.lo + jnp.minimum(move.lo, 0), x.hi + jnp.maximum(move.hi, 0))
 
 
-def _inflated(wide: Interval, x: Interval) -> Interval:
-    extra = 0.25 * ((x.lo - wide.lo) + (wide.hi - x.hi)) + 0.01 * (x.hi - x.lo)
+def _inflated(wide: Interval, guess: Interval) -> Interval:
+    """Leave room for the next refinement of the guess, which should be well below the last one."""
+    extra = 0.5 * jnp.abs((wide.hi - wide.lo) - (guess.hi - guess.lo)) + 0.05 * (wide.hi - wide.lo)
     return iv.outward(wide.lo - extra, wide.hi + extra, 8 * iv.ARITHMETIC)
 
 

@@ -1,6 +1,7 @@
 """The controllable predecessor, and the one loop that iterates it for every game."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxsym import _bits
-from jaxsym._runtime import SPLIT, WHOLE, Pace, progress_bar
+from jaxsym._runtime import SPLIT, WHOLE, Pace, float64, progress_bar
 from jaxsym.games import counting
 from jaxsym.games.arena import Arena, Data
 
@@ -140,9 +141,9 @@ def _play(arena: Arena, data: Any, permit: Any, rules: _Rules, state: _State, bu
     return arena.placement.spread(play, in_specs, specs)(data, permit, rules, state, budget)
 
 
-def _fresh(arena: Arena, won: np.ndarray, open_cells: np.ndarray) -> _State:
+def _fresh(arena: Arena, won: np.ndarray, open_cells: np.ndarray, put: Callable[..., Any]) -> _State:
     """Made on the host, since compiling a function for it would take longer than the copy."""
-    (units, words), put = arena.mask_shape, arena.placement.put
+    units, words = arena.mask_shape
     work = _Work(
         np.zeros((units, arena.inputs, words), np.uint32),
         np.zeros((units, words), np.uint32),
@@ -152,6 +153,19 @@ def _fresh(arena: Arena, won: np.ndarray, open_cells: np.ndarray) -> _State:
     clock, scratch = np.zeros((_bits.WORD, units, words), np.uint32), np.zeros(arena.scratch_shape, np.uint32)
     whole = put((arena.pack(won), arena.pack(open_cells), clock, np.int32(0), np.False_, scratch))
     return _State._make([*whole, put(work, SPLIT)])
+
+
+def compile_ahead(arena: Arena, boxes: Any, plan: Any) -> None:
+    """Compile the loop for boxes and a plan of these shapes, before their values are known."""
+
+    def described(tree: Any, spec: Any = WHOLE) -> Any:
+        sharding = arena.placement.sharding(spec)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
+
+    nothing, rules = np.zeros(arena.shape, bool), described(_Rules(np.False_, np.int32(0), None, np.int32(0)))
+    with float64():
+        state = _fresh(arena, nothing, nothing, described)
+        _play.lower(arena, Data(boxes, None, described(plan)), None, rules, state, np.int32(0)).compile()
 
 
 def _by_cell(allowed: np.ndarray) -> np.ndarray:
@@ -217,7 +231,7 @@ class Game:
             room = (0, units - rows.shape[0]), (0, words * _bits.WORD - rows.shape[1])
             entry = np.pad(rows, room).reshape(units, words, _bits.WORD)
         rules = put(_Rules(np.bool_(grow), np.int32(most_rounds), entry, np.int32(last_entry)))
-        state = _fresh(arena, won, open_cells)
+        state = _fresh(arena, won, open_cells, put)
         rounds, done = 0, False
         self._pace.restart()
         with progress_bar(self._progress, "game", " rounds") as bar:

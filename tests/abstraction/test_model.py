@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import jaxsym as js
 from jaxsym.examples.pendulum import pendulum
@@ -38,6 +40,18 @@ def test_pairs_that_give_nan_are_disabled_and_counted():
     model = js.abstract(system, grid, [0, 1], 0.1, js.GrowthBound([[-1]]))
     assert model.count_pairs().not_finite == 15
     assert model.successors(np.arange(10)[:, None, None], [0, 1])[2].tolist() == [[False, k >= 5] for k in range(10)]
+
+
+@settings(max_examples=15)
+@given(st.floats(0.02, 0.9), st.floats(1e-9, 0.5), st.floats(-1.5, 1.5))
+def test_the_logarithm_finds_the_same_cells_as_a_search(eta, deadzone, center):
+    axis, system = js.log_axis(-1, 1, eta, deadzone, center), js.System(lambda x, u: u, discrete=True)
+    ends = np.resize([*axis.edges, *axis.midpoints, -7, 7], 2200)  # with no radius, each input is a point to place
+    found, searched = (
+        js.abstract(system, js.Grid(a), ends, 1, js.GrowthBound([[0]])).successors([0], np.arange(len(ends)))
+        for a in (axis, js.Axis(axis.edges))
+    )
+    assert found[2].any() and all(map(np.array_equal, found, searched))
 
 
 def test_a_changed_global_is_seen_by_the_next_model():
