@@ -95,7 +95,7 @@ class Tracer:
         try:
             if not all(_is_real(var.aval) for var in (*eqn.invars, *eqn.outvars)):
                 raise primitives.Refused(f"`{name}` on values that are not real numbers")
-            if name == "dynamic_slice":
+            if name in ("dynamic_slice", "gather") and args[1].size == 1:
                 self._check_index(args[0], graph.value(args[1].item()))
             if name in primitives.MOVES:
                 return self._move(eqn, args)
