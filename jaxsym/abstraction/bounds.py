@@ -141,7 +141,7 @@ class GrowthBound(Bound):
         except TracingError:  # written with NumPy or a Python `if`
             return _checks.floats("matrix", [self.matrix(u) for u in inputs])
         with float64(), jax.ensure_compile_time_eval():
-            return np.asarray(jax.vmap(as_function(jaxpr))(inputs))
+            return np.asarray(jax.vmap(as_function(jaxpr))(inputs.copy()))
 
     def _matrices(self, plant: Plant) -> np.ndarray:
         """`M` for each input, with shape (M, n, n)."""

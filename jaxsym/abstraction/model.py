@@ -278,6 +278,7 @@ def _budget(memory: float | str | None, placement: Placement) -> float:
 def _refuse_too_large(cells: int, inputs: int, placement: Placement) -> None:
     need = cells * (_BYTES_A_CELL + _BYTES_A_PAIR * inputs)
     have = host_memory() if placement.on_cpu else min(host_memory(), placement.memory())
+    have = int(0.8 * have)  # the rest is for JAX, and for whatever else is running
     if need > have or cells >= 2**30:
         limit = f"{_checks.in_bytes(have)} is available" if need > have else "a grid may have at most 2^30 cells"
         raise _checks.TooLargeError(

@@ -94,11 +94,14 @@ class Controller:
         updated, _, allowed = self._look_up(memory, x)
         known = allowed.any(axis=-1)
         if is_traced(allowed):
-            u = jnp.asarray(self.inputs)[self._choose(allowed)]
-            return updated, jnp.where(known[..., None], u, jnp.nan)
+            return updated, jnp.where(known[..., None], self._traced_input(allowed), jnp.nan)
         if not known.all():
             raise OutsideWinningSetError(self._explain(self.grid.states(x), known))
         return updated, self.inputs[self._choose(allowed)]
+
+    def _traced_input(self, allowed: Any) -> Any:
+        # A copy, since JAX remembers one precision for each array that it has seen.
+        return jnp.asarray(self.inputs.copy())[self._choose(allowed)]
 
     def _choose(self, allowed: Any) -> Any:
         order = np.argsort(np.square(self.inputs).sum(axis=1), kind="stable")

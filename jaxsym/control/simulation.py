@@ -80,7 +80,7 @@ def simulate(
         memory, reached, allowed = controller._look_up(memory, x + error)
         total += reached
         stopped = (ends & (total >= controller.legs))[:, None]
-        u = jnp.asarray(controller.inputs)[controller._choose(allowed)]
+        u = controller._traced_input(allowed)
         lost = ~allowed.any(axis=-1, keepdims=True)
         after = advance(lambda y: f(y, u) + push, x, period, substeps, system.discrete)
         after = jnp.where(stopped, x, jnp.where(lost, jnp.nan, after))

@@ -26,8 +26,15 @@ class Grid:
         self.periodic = tuple(axis.periodic for axis in self.axes)
         self.ndim = len(self.axes)
         self.size = math.prod(self.shape)
-        self.lo = _checks.frozen(np.array([axis.lo for axis in self.axes]))
-        self.hi = _checks.frozen(np.array([axis.hi for axis in self.axes]))
+
+    # New arrays each time: JAX remembers one precision for each array that it has seen.
+    @property
+    def lo(self) -> np.ndarray:
+        return np.array([axis.lo for axis in self.axes])
+
+    @property
+    def hi(self) -> np.ndarray:
+        return np.array([axis.hi for axis in self.axes])
 
     def states(self, x: Any) -> Any:
         """`x` as an array (..., n): JAX's if it is traced, and otherwise NumPy's, in float64."""

@@ -26,7 +26,7 @@ from jaxsym.geometry.sets import Set
 
 _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 _RK4_STEPS = 8
-# A box meets cells that stick out of it. This share of their half-width fits the exact volumes best.
+# A box meets cells that stick out of it. This share of their half-width was fitted to exact sweeps.
 _OVERHANG = 0.4
 _BLEND = 0.2  # the dead zone's node blends into the next over this share of its radius, on each side of its edge
 
@@ -227,6 +227,6 @@ def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any)
         return advance(rate, (x, r), tau, _RK4_STEPS, system.discrete)
 
     every = jax.vmap(jax.vmap(one, (None, None, 0, 0)), (0, 0, None, None))
-    end, spread = every(jnp.asarray(nodes), radius, jnp.asarray(problem.inputs), matrices)
+    end, spread = every(jnp.asarray(nodes), radius, jnp.asarray(problem.inputs.copy()), matrices)
     lost = ~jnp.isfinite(end + spread).all(axis=-1, keepdims=True)
     return jnp.where(lost, grid.hi + far, end), jnp.where(lost, far, jnp.abs(spread))

@@ -43,6 +43,13 @@ def test_an_eager_call_outside_raises(controller, x):
         controller(x)
 
 
+def test_use_in_float32_does_not_spoil_float64():
+    controller = PROBLEM.replace(inputs=np.linspace(-2.5, 2.5, 11) + 0.1).solve()
+    single = jax.jit(controller)
+    assert single(jnp.zeros(2)).dtype == np.float32
+    assert js.simulate(PROBLEM.system, controller, [0, 0], 1).inputs[0, 0] == 0.1
+
+
 def test_the_tables_cannot_be_edited(controller):
     with pytest.raises(ValueError, match="read-only"):
         controller.winning[0, 0] = True
