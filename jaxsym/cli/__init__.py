@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import json
 import math
+import os
 import sys
 import traceback
 import warnings
@@ -132,6 +133,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             "interrupted" + "; run the same command to resume" * (args.function is commands.sweep),
             file=sys.stderr,
         )
+        if argv is None:  # XLA may still be at work on a thread, and can crash a normal exit
+            sys.stderr.flush()
+            os._exit(130)
         return 130
     except Exception as error:
         _report(error, getattr(args, "source", ""))
