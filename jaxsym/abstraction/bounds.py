@@ -15,10 +15,11 @@ from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.dynamics import intervals as iv
 from jaxsym.dynamics.fields import Field
-from jaxsym.dynamics.flow import Boxes, Enclosure
+from jaxsym.dynamics.flow import Boxes, Enclosure, Grain
 from jaxsym.dynamics.integrator import rk4_step
 from jaxsym.dynamics.snapshot import TracingError, as_function, make_jaxpr
 from jaxsym.dynamics.system import Plant
+from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid
 
 
@@ -74,7 +75,8 @@ class Validated(Bound):
         table = plant.table[:, :, None]
         ends = (table,) if dtype is np.float64 else tuple(iv.narrow(table, table, dtype))
         noise = iv.narrow(plant.disturbance, plant.disturbance, dtype).hi
-        return _Enclosing(enclosure, discrete, tube), (ends, dtype(tau), noise)
+        grains = [Grain(*map(dtype, _grain(axis))) for axis in grid.axes]
+        return _Enclosing(enclosure, discrete, tube), (ends, dtype(tau), noise, grains)
 
     def _assumption(self, discrete: bool) -> str:
         return (
@@ -82,6 +84,13 @@ class Validated(Bound):
             f"{'' if discrete else 'integration error and '}rounding. It is assumed that f describes the plant, "
             f"and that XLA's elementary functions are accurate to {iv.ELEMENTARY // 2} roundings."
         )
+
+
+def _grain(axis: Axis) -> Grain:
+    """About the half-width of the axis's cells."""
+    if axis.quantizer is None:
+        return Grain(axis.widths.min() / 2, 0.0, 0.0)
+    return Grain(axis.quantizer.eta * axis.quantizer.deadzone, axis.quantizer.eta, axis.center)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +104,7 @@ class _Enclosing(Propagator):
         return 4 * self.enclosure.cost + 400
 
     def __call__(self, params: Any, cells: list[Cells]) -> Boxes:
-        ends, tau, noise = params
+        ends, tau, noise, grains = params
         table = [iv.point(row[0]) if len(row) == 1 else iv.Interval(*row) for row in zip(*ends)]
         shape = (ends[0].shape[1], cells[0].lo.shape[1])
         box = [iv.outward(axis.lo.astype(tau.dtype), axis.hi.astype(tau.dtype)) for axis in cells]
@@ -103,7 +112,7 @@ class _Enclosing(Propagator):
         if self.discrete:
             boxes = [iv.add(x, iv.Interval(-w, w)) for x, w in zip(self.enclosure.image(box, table), noise)]
         else:
-            boxes = sum(self.enclosure.flow(box, table, tau, list(noise), self.tube), [])
+            boxes = sum(self.enclosure.flow(box, table, tau, list(noise), grains, self.tube), [])
         return jax.tree.map(lambda end: jnp.broadcast_to(end, shape).astype(jnp.float64), boxes)
 
 

@@ -26,8 +26,19 @@ _LONGEST_STEP = _TICKS // 3 + 1
 _SHORTEST_FOR_ACCURACY = _TICKS // 64  # at a jump, no step is short enough to meet the tolerance
 _SHORTEST_STEP = _TICKS // 2**15
 _MOST_ATTEMPTS = 20_000
-_TOLERANCE = 0.03  # truncation error over a period, as a share of the box's radius
+_TOLERANCE = 0.03  # truncation error over a period, as a share of the box's radius or the grain
 _SERIES_TERMS = 6
+
+
+class Grain(NamedTuple):
+    """On one axis, the radius below which a box gains nothing by being tighter. It only steers the step size."""
+
+    least: Any
+    slope: Any
+    center: Any
+
+    def at(self, x: Any) -> Any:
+        return jnp.maximum(self.least, self.slope * jnp.abs(x - self.center))
 
 
 class _Attempt(NamedTuple):
@@ -89,7 +100,9 @@ class Enclosure:
             linear[i] = iv.add(linear[i], iv.mul(slope, iv.sub(box[j], center[j])))
         return [_cut(direct, other) for direct, other in zip(values, linear)]
 
-    def flow(self, box: Boxes, table: Boxes, tau: Any, noise: Sequence[Any], tube: bool) -> tuple[Boxes, Boxes]:
+    def flow(
+        self, box: Boxes, table: Boxes, tau: Any, noise: Sequence[Any], grains: Sequence[Grain], tube: bool
+    ) -> tuple[Boxes, Boxes]:
         """Boxes that hold every solution at `tau`, and if `tube` on all of `[0, tau]`. NaN where none is found.
 
         `tau` may be off by one rounding. `noise` bounds the disturbance on each axis.
@@ -108,7 +121,7 @@ class Enclosure:
             # Most of the time every pair has just finished, and another try would be wasted.
             end, path, error = lax.cond(
                 jnp.any(left > 0),
-                lambda: self._step(box, swept, table, ticks.astype(dtype) * (tau / _TICKS), ticks, noise),
+                lambda: self._step(box, swept, table, ticks.astype(dtype) * (tau / _TICKS), ticks, noise, grains),
                 lambda: (box, swept, state.error),
             )
             return _Attempt(box, swept, left, ticks, end, path, error, state.count + 1)
@@ -130,7 +143,7 @@ class Enclosure:
         return jnp.where(state.ticks == 0, _LONGEST_STEP, jnp.minimum(wanted, _LONGEST_STEP).astype(jnp.int32))
 
     def _step(
-        self, box: Boxes, tube: Boxes, table: Boxes, h: Any, ticks: Any, noise: Sequence[Any]
+        self, box: Boxes, tube: Boxes, table: Boxes, h: Any, ticks: Any, noise: Sequence[Any], grains: Sequence[Grain]
     ) -> tuple[Boxes, Boxes, Any]:
         n = len(box)
         center = [(x.lo + x.hi) / 2 for x in box]
@@ -139,7 +152,7 @@ class Enclosure:
 
         # Guess where the solutions go. They stay there if the rates on the guess keep them inside it.
         pushes = [Interval(-w, w) for w in noise]
-        guess = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, series, pushes)]
+        guess = [_guessed(box[i], series[i::n], noise[i], h) for i in range(n)]
         rough = [_swept(x, iv.add(rate, w), h) for x, rate, w in zip(box, enclose(self.rate, guess, table), pushes)]
         region = pinned(list(map(_inflated, rough, guess)))
         values = pinned(enclose(self.on_box, region, table))
@@ -156,7 +169,8 @@ class Enclosure:
             move = pinned(move)
             around = iv.add(iv.point(center[i]), iv.add(move, Interval(-spread[i], spread[i])))
             end.append(_cut(iv.add(box[i], _times(rates[i], h)), around))
-            allowed = spread[i] * (ticks.astype(h.dtype) * (2 * _TOLERANCE / _TICKS))
+            scale = jnp.maximum(spread[i], grains[i].at(center[i]))
+            allowed = scale * (ticks.astype(h.dtype) * (2 * _TOLERANCE / _TICKS))
             errors.append((move.hi - move.lo) / (allowed + 256 * np.finfo(h.dtype).eps * iv.magnitude(move)))
         proved = functools.reduce(jnp.logical_and, inside, tame)
         tube = [Interval(jnp.minimum(t.lo, p.lo), jnp.maximum(t.hi, p.hi)) for t, p in zip(tube, path)]
@@ -182,9 +196,18 @@ def _swept(x: Interval, rate: Interval, h: Any) -> Interval:
     return iv.outward(x.lo + jnp.minimum(move.lo, 0), x.hi + jnp.maximum(move.hi, 0))
 
 
+def _guessed(x: Interval, derivatives: Boxes, noise: Any, h: Any) -> Interval:
+    """Roughly where the first-order sweep of `x` goes, from how the rate at its centre will change."""
+    lo, hi = derivatives[0].lo - noise, derivatives[0].hi + noise
+    if len(derivatives) > 1:
+        change = derivatives[1].lo * h
+        lo, hi = lo + jnp.where(change < 0, change, 0), hi + jnp.where(change > 0, change, 0)
+    return Interval(x.lo + jnp.minimum(lo, 0) * h, x.hi + jnp.maximum(hi, 0) * h)
+
+
 def _inflated(wide: Interval, guess: Interval) -> Interval:
-    """Leave room for the next refinement of the guess, which should be well below the last one."""
-    extra = 0.5 * jnp.abs((wide.hi - wide.lo) - (guess.hi - guess.lo)) + 0.05 * (wide.hi - wide.lo)
+    """Leave room for the next refinement of the guess, which should be below the last one."""
+    extra = jnp.abs((wide.hi - wide.lo) - (guess.hi - guess.lo)) + 0.1 * (wide.hi - wide.lo)
     return iv.outward(wide.lo - extra, wide.hi + extra, 8 * iv.ARITHMETIC)
 
 
