@@ -1,11 +1,13 @@
 """Where and how compiled code runs: precision, devices, memory, and the pace of long loops."""
 
+import collections
+import concurrent.futures
 import contextlib
 import dataclasses
 import os
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 SHARDS = "shards"
 SPLIT, WHOLE = PartitionSpec(SHARDS), PartitionSpec()
+_MOST_THREADS = 4
 
 
 def float64() -> Any:
@@ -101,6 +104,28 @@ class Placement:
     def join(self, share: jax.Array) -> jax.Array:
         """Inside `spread`: every device's share, end to end."""
         return share if self.size == 1 else jax.lax.all_gather(share, SHARDS, tiled=True)
+
+    def overlapped(self, compute: Callable[[Any], Any], batches: Iterable[Any]) -> Iterator[tuple[Any, Any]]:
+        """Each batch with its result, in order. A lone CPU device works on several at once, or cores would idle."""
+        if self.size > 1 or not self.on_cpu:
+            yield from ((batch, compute(batch)) for batch in batches)
+            return
+
+        def finish(batch: Any) -> tuple[Any, Any]:
+            with float64():  # the setting belongs to a thread
+                return batch, jax.block_until_ready(compute(batch))
+
+        threads = min(os.cpu_count() or 1, _MOST_THREADS)
+        pool = concurrent.futures.ThreadPoolExecutor(threads)
+        running: collections.deque[concurrent.futures.Future[Any]] = collections.deque()
+        try:
+            for number, batch in enumerate(batches):
+                running.append(pool.submit(finish, batch))
+                if number == 0 or len(running) > threads:  # the first runs alone, since it may compile
+                    yield running.popleft().result()
+            yield from (future.result() for future in running)
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
     def memory(self) -> int:
         """Bytes of memory that one device has."""

@@ -114,8 +114,11 @@ class Kernel:
         lane = jnp.where(
             _bits.lanes(wanted), jnp.arange(_bits.WORD, dtype=jnp.int32), _bits.lowest_bit(wanted)[:, None]
         )
-        numbers = (tiles[:, None] * _bits.WORD + lane).reshape(1, -1)
-        cells = []
+        return self.of_cells(params, tiles[:, None] * _bits.WORD + lane)
+
+    def of_cells(self, params: Params, numbers: Any) -> Any:
+        """The same for any cells, each 32 of them as one tile."""
+        numbers, cells = numbers.reshape(1, -1), []
         for axis in params.axes:
             index = numbers // axis.stride.astype(jnp.int32) % axis.room.astype(jnp.int32)
             cells.append(pinned(Cells(*(values.at[index].get(mode="clip") for values in axis.cells))))

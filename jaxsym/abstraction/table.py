@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ import numpy as np
 from jaxsym import _bits
 from jaxsym._runtime import SPLIT, WHOLE, Pace, Placement, progress_bar
 from jaxsym.abstraction.index_boxes import Kernel, Params
+
+_COSTLY = 256  # operations a pair, beside which storing its box is negligible
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Table:
         cost = sum(propagator.cost for propagator in kernel.propagators)
         pairs = min(2**15, 2**22 // cost) if placement.on_cpu else 2**27 // cost
         self.batch = max(1, pairs // (inputs * _bits.WORD))
+        self._costly = cost >= _COSTLY
         self.stored = True
         self.integrated_pairs = 0
         self._params = placement.put(params)
@@ -90,49 +93,66 @@ class Table:
         if not self.stored:
             return
         if self._boxes is None:
-            self._boxes, self._explored = (
-                self.placement.zeros(self.shape, self.kernel.dtype),
-                self._explored * 0,
-            )
-        missing = wanted & ~self._explored
-        for tiles, lanes, real in self._batches(missing, progress):
+            self._boxes, self._explored = self.placement.zeros(self.shape, self.kernel.dtype), self._explored * 0
+        (self._explore_cells if self._costly else self._explore_tiles)(wanted & ~self._explored, progress)
+
+    def _explore_tiles(self, missing: np.ndarray, progress: bool | None) -> None:
+        for tiles, real in self._batches(missing, self.batch, progress):
+            lanes = missing[tiles]
             arguments = self.placement.argument((tiles, lanes))
             fresh = _compute(self.kernel, self.placement, self._params, *arguments)
             places = self.placement.argument(np.where(real, tiles % self.share, self.share))
-            # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
-            boxes, self._boxes = self._boxes, None
-            self._boxes = _store(self.placement, boxes, fresh, places, arguments[1])
+            self._keep(_store, fresh, places, arguments[1])
             self._explored[tiles[real]] |= lanes[real]
             self.integrated_pairs += int(np.bitwise_count(lanes[real]).sum()) * self.shape[2]
+
+    def _explore_cells(self, missing: np.ndarray, progress: bool | None) -> None:
+        """Spend no lane on padding or on a cell that is not wanted. Storing cell by cell is slower."""
+
+        def compute(batch: tuple[np.ndarray, np.ndarray]) -> Any:
+            return _compute_cells(self.kernel, self.placement, self._params, self.placement.argument(batch[0]))
+
+        share = self.share * _bits.WORD
+        batches = self._batches(_bits.unpack(missing), self.batch * _bits.WORD, progress)
+        for (cells, real), fresh in self.placement.overlapped(compute, batches):
+            self._keep(_store_cells, fresh, self.placement.argument(np.where(real, cells % share, share)))
+            tiles, lanes = np.divmod(cells[real], _bits.WORD)
+            np.bitwise_or.at(self._explored, tiles, np.uint32(1) << lanes.astype(np.uint32))
+            self.integrated_pairs += len(tiles) * self.shape[2]
+
+    def _keep(self, store: Callable[..., Any], *arguments: Any) -> None:
+        # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
+        boxes, self._boxes = self._boxes, None
+        self._boxes = store(self.placement, boxes, *arguments)
 
     def read(self, wanted: np.ndarray, progress: bool | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """On the host, a part at a time: the numbers of the tiles with `wanted` lanes, and those tiles."""
         self.explore(wanted, progress)
         batch = max(1, 2**18 // (self.shape[2] * _bits.WORD)) if self.stored else self.batch
-        for tiles, lanes, real in self._batches(wanted, progress and not self.stored, min(batch, self.share)):
+        for tiles, real in self._batches(wanted, min(batch, self.share), progress and not self.stored):
             if self.stored:
                 boxes = _fetch(self.placement, self._boxes, self.placement.argument(tiles % self.share))
             else:
-                boxes = _compute(self.kernel, self.placement, self._params, *self.placement.argument((tiles, lanes)))
+                arguments = self.placement.argument((tiles, wanted[tiles]))
+                boxes = _compute(self.kernel, self.placement, self._params, *arguments)
             yield tiles[real], self.placement.get(boxes)[real]
 
-    def _batches(self, wanted: np.ndarray, progress: bool | None, size: int = 0) -> Iterator[tuple[np.ndarray, ...]]:
-        """Equal batches for all devices. A batch is filled up with copies, which are not `real`."""
-        size = size or self.batch
-        tiles = np.flatnonzero(wanted).astype(np.int32)
-        if not tiles.size:
+    def _batches(self, wanted: np.ndarray, size: int, progress: bool | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The numbers of the `wanted` tiles or cells, `size` a device. Copies that fill a batch up are not `real`."""
+        numbers = np.flatnonzero(wanted).astype(np.int32)
+        if not numbers.size:
             return
-        shares = np.split(tiles, np.searchsorted(tiles, self.share * np.arange(1, self.placement.size)))
+        devices, pairs_each = self.placement.size, self.shape[0] * _bits.WORD // len(wanted) * self.shape[2]
+        shares = np.split(numbers, np.searchsorted(numbers, len(wanted) // devices * np.arange(1, devices)))
         length = -(-max(map(len, shares)) // size) * size
         plan = np.stack([np.pad(share, (0, length - len(share)), constant_values=-1) for share in shares])
-        pace, queued, per_tile = Pace(1, self.placement), 0, self.shape[2] * _bits.WORD
-        with progress_bar(progress, "abstraction", " pairs", tiles.size * per_tile) as bar:
+        pace, queued = Pace(1, self.placement), 0
+        with progress_bar(progress, "abstraction", " pairs", numbers.size * pairs_each) as bar:
             for start in range(0, length, size):
                 batch = plan[:, start : start + size].ravel()
                 real = batch >= 0
-                batch = np.where(real, batch, batch.max())
-                yield batch, wanted[batch], real
-                bar.update(int(real.sum()) * per_tile)
+                yield np.where(real, batch, batch.max()), real
+                bar.update(int(real.sum()) * pairs_each)
                 queued += 1
                 if queued >= min(pace.work, 16):  # a long queue would outlast Ctrl-C, and hold memory
                     jax.block_until_ready(self._boxes)
@@ -176,6 +196,20 @@ def _store(placement: Placement, boxes: Any, fresh: Any, places: Any, lanes: Any
         return boxes.at[places].set(merged, mode="drop")
 
     return placement.spread(store, SPLIT, SPLIT)(boxes, fresh, places, lanes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compute_cells(kernel: Kernel, placement: Placement, params: Params, cells: Any) -> Any:
+    return placement.spread(kernel.of_cells, (WHOLE, SPLIT), SPLIT)(params, cells)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def _store_cells(placement: Placement, boxes: Any, fresh: Any, places: Any) -> Any:
+    def store(boxes: Any, fresh: Any, places: Any) -> Any:
+        tiles, lanes = jnp.divmod(places.reshape(-1, _bits.WORD), _bits.WORD)
+        return boxes.at[tiles, :, :, lanes].set(fresh.transpose(0, 3, 1, 2), mode="drop")
+
+    return placement.spread(store, SPLIT, SPLIT)(boxes, fresh, places)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -34,6 +34,19 @@ def test_only_safe_cells_are_integrated_and_none_twice():
     assert np.flatnonzero(model.explored).tolist() == list(range(15, 50))
 
 
+@pytest.mark.parametrize("bound", [js.Validated(), js.GrowthBound([[0, 1], [1, -1]])], ids=["by cell", "by tile"])
+def test_boxes_stored_piece_by_piece_are_those_of_their_own_cells(bound):
+    system = js.System(lambda x, u: [x[1], u[0] - jnp.sin(x[0]) - x[1]])
+    grid = js.Grid([js.uniform_axis(-1, 1, 23), js.uniform_axis(-1, 1, 19)])
+    stored, recomputed = (js.abstract(system, grid, [-1, 0, 1], 0.2, bound, memory=size) for size in (None, 1))
+    stored._table.batch = 1
+    cells = np.random.default_rng(0).permutation(np.argwhere(np.ones(grid.shape)))[:, None]
+    for count in 5, 200, len(cells):
+        found, expected = (model.successors(cells[:count], np.arange(3)) for model in (stored, recomputed))
+        assert all(map(np.array_equal, found, expected)) and found[2].any()
+        assert stored.integrated_pairs == 3 * count == 3 * stored.explored.sum()
+
+
 def test_pairs_that_give_nan_are_disabled_and_counted():
     system = js.System(lambda x, u: -jnp.sqrt(x) * 0 - x / u[0])
     grid = js.Grid(js.uniform_axis(-1, 1, 10))

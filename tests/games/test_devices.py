@@ -64,7 +64,7 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
         monkeypatch.setattr(module, name, call)
 
     hot = {
-        table: {"_compute": 2, "_store": 1, "_fetch": 1, "_largest": 0},
+        table: {"_compute": 2, "_store": 1, "_compute_cells": 2, "_store_cells": 1, "_fetch": 1, "_largest": 0},
         fixpoint: {"_play": 1},
     }
     for module, names in hot.items():
@@ -73,6 +73,7 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr(board, "SMALL_GRID", 50_000)
     examples.load("vehicle").solve()
     examples.load("dcdc").solve()
+    examples.load("pendulum").replace(eta=0.2).solve()
     examples.load("pendulum").replace(eta=0.2, bound=js.Validated("float32"), memory=1).solve()
     assert {key[0] for key in lowered} == {name for names in hot.values() for name in names}
     assert {type(key[1]).__name__ for key in lowered if key[0] == "_play"} == {
