@@ -134,8 +134,9 @@ class Box(_Algebraic):
 
     def depth(self, grid: Grid, x: Any, radius: Any) -> Any:
         side = grid.hi - grid.lo
-        lo = np.where(grid.periodic, self.lo, np.maximum(self.lo, grid.lo - 2 * side))
-        hi = np.where(grid.periodic, self.hi, np.minimum(self.hi, grid.hi + 2 * side))
+        # No cell crosses the end of an axis, so a face there is as good as far away.
+        lo = np.where(np.array(grid.periodic) | (self.lo > grid.lo), self.lo, grid.lo - 2 * side)
+        hi = np.where(np.array(grid.periodic) | (self.hi < grid.hi), self.hi, grid.hi + 2 * side)
         circle = np.array(grid.periodic) & (hi - lo >= side)
         lo, hi = np.where(circle, -2 * side, lo), np.where(circle, 2 * side, hi)
         offset = x - (lo + hi) / 2

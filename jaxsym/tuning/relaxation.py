@@ -26,8 +26,10 @@ from jaxsym.geometry.sets import Set
 
 _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 _RK4_STEPS = 8
-# A box meets cells that stick out of it. This share of their half-width was fitted to exact sweeps.
-_OVERHANG = 0.4
+# These three were fitted to exact sweeps.
+_OVERHANG = 0.4  # a box meets cells that stick out of it, by this share of their half-width
+_SNAP_SOFTNESS = 0.05  # the drift of a face, in half-widths, over which it comes to take in the next cell
+_SNAP_FADE = 0.3  # how fast that step gives way to the average, as the drift grows
 _BLEND = 0.2  # the dead zone's node blends into the next over this share of its radius, on each side of its edge
 
 
@@ -96,12 +98,12 @@ class _MeshAxis:
         x = axis.lo + (x - axis.lo) % (axis.hi - axis.lo) if axis.periodic else x
         return jnp.interp(x, self._knots, self._numbers.astype(float))
 
-    def half_width(self, x: Any, eta: Any) -> Any:
-        """Of the cell at `x`, outside a dead zone."""
+    def half_width(self, x: Any, eta: Any, least: float = 0) -> Any:
+        """Of a cell outside the dead zone, at `x` or at `least` dead zones from the centre if that is farther."""
         axis = self.axis
         if axis.quantizer is None:
             return jnp.interp(x, axis.midpoints, axis.widths / 2)
-        return eta * jnp.abs(x - axis.center)
+        return eta * jnp.maximum(jnp.abs(x - axis.center), least * axis.quantizer.deadzone)
 
     def radii(self, eta: Any) -> Any:
         return jnp.where(self._dead_radius > 0, self._dead_radius, self.half_width(self.nodes, eta))
@@ -133,40 +135,60 @@ def soft_volume(
     points = _MESH_POINTS.get(grid.ndim, 5) if mesh is None else _checks.count("mesh", mesh, least=3)
     axes = [_MeshAxis(axis, points) for axis in grid.axes]
     nodes = np.stack(np.meshgrid(*(axis.nodes for axis in axes), indexing="ij"), axis=-1).reshape(-1, grid.ndim)
-    error = _checks.per_axis("measurement_error", problem.measurement_error, grid.ndim)
-    side = grid.hi - grid.lo
-
     spacing = np.stack(np.meshgrid(*(axis.weights for axis in axes), indexing="ij"), axis=-1)
-
-    def half_widths(x: Any) -> Any:
-        return jnp.stack([axis.half_width(x[..., i], etas[i]) for i, axis in enumerate(axes)], axis=-1)
-
     radii = jnp.meshgrid(*(axis.radii(density) for axis, density in zip(axes, etas)), indexing="ij")
-    radius = jnp.stack(radii, axis=-1).reshape(nodes.shape) + error
-    end, spread = _successor_boxes(problem, nodes, radius, jnp.asarray(tau, float))
-    spread += error + _OVERHANG * half_widths(jnp.clip(end, grid.lo, grid.hi))
-    signs = np.array(list(itertools.product((-1, 1), repeat=grid.ndim)))
-    corners = end[:, :, None] + signs * spread[:, :, None]  # (nodes, inputs, corners, n)
-    room = jnp.where(np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side).min(axis=-1)
-    places = jnp.stack([axis.position(corners[..., i]) for i, axis in enumerate(axes)], axis=-1)
-    onward = functools.partial(_best_worst_case, places, _squash(4 * room), tuple(len(axis.nodes) for axis in axes))
+    radius, side = jnp.stack(radii, axis=-1).reshape(nodes.shape), grid.hi - grid.lo
+    error = _checks.per_axis("measurement_error", problem.measurement_error, grid.ndim)
+    keeping, advancing = _outermost_successors(problem, axes, etas, nodes, radius, error, jnp.asarray(tau, float))
+
+    def onward(corners: Any) -> Callable[[Any], Any]:
+        room = jnp.where(np.array(grid.periodic), 1, jnp.minimum(corners - grid.lo, grid.hi - corners) / side)
+        places = jnp.stack([axis.position(corners[..., i]) for i, axis in enumerate(axes)], axis=-1)
+        shape = tuple(len(axis.nodes) for axis in axes)
+        return functools.partial(_best_worst_case, places, _squash(4 * room.min(axis=-1)), shape)
 
     def margin(region: Set) -> Any:
         """Between -1 and 1: how deep each node's cell is in `region`, relative to the region's own size."""
         depth = region.depth(grid, jnp.asarray(nodes), 0.0)
         deepest = jnp.argmax(depth)
         size = jnp.maximum(depth[deepest], jnp.min(spacing.reshape(nodes.shape) / side, axis=1)[deepest] / 4)
-        return _squash(2 * region.depth(grid, jnp.asarray(nodes), radius) / jnp.minimum(size, 0.5))
+        return _squash(2 * region.depth(grid, jnp.asarray(nodes), radius + error) / jnp.minimum(size, 0.5))
 
     free = jnp.ones(len(nodes)) if spec.avoid is None else margin(~spec.avoid)
     goal = jnp.minimum(margin(*spec.goals.values()), free)
     if isinstance(spec, Stay | ReachAndStay):
-        safe = goal
-        goal = _iterate(lambda value: jnp.minimum(safe, onward(value)), goal, rounds)
+        safe, keep = goal, onward(keeping)
+        goal = _iterate(lambda value: jnp.minimum(safe, keep(value)), goal, rounds)
     if not isinstance(spec, Stay):
-        target = goal
-        goal = _iterate(lambda value: jnp.maximum(target, jnp.minimum(free, onward(value))), goal, rounds)
+        target, approach = goal, onward(advancing)
+        goal = _iterate(lambda value: jnp.maximum(target, jnp.minimum(free, approach(value))), goal, rounds)
     return jnp.sum(spacing.prod(axis=-1).ravel() * jax.nn.sigmoid(sharpness * goal))
+
+
+def _outermost_successors(
+    problem: Problem, axes: list[_MeshAxis], etas: Any, nodes: np.ndarray, radius: Any, error: np.ndarray, tau: Any
+) -> tuple[Any, Any]:
+    """Where the cells at the corners of each box are, (nodes, inputs, corners, n): for staying, and for reaching.
+
+    Staying hangs on small moves. A face that drifts inward keeps its own cell, and one that drifts outward, however
+    little, takes in the next. Reaching adds up many moves, and their average is what counts.
+    """
+    grid, periodic = problem.grid, np.array(problem.grid.periodic)
+    lo = jnp.where(periodic, nodes - radius, jnp.maximum(nodes - radius, grid.lo))
+    hi = jnp.where(periodic, nodes + radius, jnp.minimum(nodes + radius, grid.hi))
+    end, spread = _successor_boxes(problem, (lo + hi) / 2, (hi - lo) / 2 + error, tau)
+    signs = np.array(list(itertools.product((-1, 1), repeat=grid.ndim)))
+    corners = end[:, :, None] + signs * (spread + error)[:, :, None]
+
+    def half_widths(x: Any, least: float) -> Any:
+        return jnp.stack([axis.half_width(x[..., i], etas[i], least) for i, axis in enumerate(axes)], axis=-1)
+
+    faces = jnp.where(signs < 0, lo[:, None], hi[:, None])[:, None]
+    beside = half_widths(faces, 1)
+    drift = signs * (corners - faces) / beside
+    snap = beside * jnp.tanh(drift / _SNAP_SOFTNESS) * jnp.exp(-_SNAP_FADE * drift**2)
+    overhang = _OVERHANG * half_widths(jnp.clip(end, grid.lo, grid.hi), 0)[:, :, None]
+    return corners + signs * snap, corners + signs * overhang
 
 
 def _squash(x: Any) -> Any:
@@ -203,7 +225,7 @@ def _best_worst_case(places: Any, room: Any, shape: tuple[int, ...], value: Any)
     return worth(value, places[rows, choice, corner], room[rows, choice, corner])
 
 
-def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any) -> tuple[Any, Any]:
+def _successor_boxes(problem: Problem, centers: Any, radius: Any, tau: Any) -> tuple[Any, Any]:
     """Centres and radii (nodes, inputs, n) after one period, as the problem's bound would roughly have them."""
     system, bound, grid, n = problem.system, problem.bound, problem.grid, problem.grid.ndim
     push = _checks.per_axis("disturbance", system.disturbance, n)
@@ -227,6 +249,6 @@ def _successor_boxes(problem: Problem, nodes: np.ndarray, radius: Any, tau: Any)
         return advance(rate, (x, r), tau, _RK4_STEPS, system.discrete)
 
     every = jax.vmap(jax.vmap(one, (None, None, 0, 0)), (0, 0, None, None))
-    end, spread = every(jnp.asarray(nodes), radius, jnp.asarray(problem.inputs.copy()), matrices)
+    end, spread = every(centers, radius, jnp.asarray(problem.inputs.copy()), matrices)
     lost = ~jnp.isfinite(end + spread).all(axis=-1, keepdims=True)
     return jnp.where(lost, grid.hi + far, end), jnp.where(lost, far, jnp.abs(spread))

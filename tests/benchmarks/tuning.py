@@ -1,4 +1,4 @@
-"""On three plants: a 16 x 16 sweep against separate solves, the estimate against the sweep, and `tune`."""
+"""On five plants: a 16 x 16 sweep against separate solves, the estimate against the sweep, and `tune`."""
 
 import sys
 import time
@@ -14,13 +14,8 @@ import jaxsym as js
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tuning_problems import PROBLEMS
 
-SEPARATE = [
-    (1, 3),
-    (5, 14),
-    (8, 8),
-    (11, 1),
-    (14, 11),
-]  # points solved with their own compilation; the rest is scaled
+# The points that are solved with their own compilation. Their time is scaled to the whole sweep.
+SEPARATE = [(1, 3), (5, 14), (8, 8), (11, 1), (14, 11)]
 
 
 def agreement(exact, slopes, axis):
