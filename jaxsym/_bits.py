@@ -27,6 +27,11 @@ def unpack(words: np.ndarray) -> np.ndarray:
     return np.unpackbits(octets.ravel(), bitorder="little").view(bool).reshape(*words.shape[:-1], -1)
 
 
+def set_bits(words: np.ndarray, numbers: np.ndarray) -> None:
+    """On the host: set the bits with these numbers, in place."""
+    np.bitwise_or.at(words, numbers // WORD, np.uint32(1) << (numbers % WORD).astype(np.uint32))
+
+
 def lanes(words: Any) -> Any:
     """On the device: a new last axis with each word's 32 truth values."""
     return (words[..., None] >> jnp.arange(WORD, dtype=jnp.uint32)) & 1 != 0

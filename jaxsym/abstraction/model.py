@@ -149,7 +149,7 @@ class Model:
         tiles, lanes = np.divmod(np.broadcast_to(numbers, shape).ravel(), _bits.WORD)
         choices = np.broadcast_to(choices, shape).ravel()
         wanted = np.zeros(table.shape[0], np.uint32)
-        np.bitwise_or.at(wanted, tiles, np.uint32(1) << lanes.astype(np.uint32))
+        _bits.set_bits(wanted, np.broadcast_to(numbers, shape).ravel())
         order = np.argsort(tiles, kind="stable")
         starts = np.searchsorted(tiles[order], np.arange(table.shape[0] + 1))
         found = np.zeros((len(tiles), 2 * n), np.int64)

@@ -116,9 +116,8 @@ class Table:
         batches = self._batches(_bits.unpack(missing), self.batch * _bits.WORD, progress)
         for (cells, real), fresh in self.placement.overlapped(compute, batches):
             self._keep(_store_cells, fresh, self.placement.argument(np.where(real, cells % share, share)))
-            tiles, lanes = np.divmod(cells[real], _bits.WORD)
-            np.bitwise_or.at(self._explored, tiles, np.uint32(1) << lanes.astype(np.uint32))
-            self.integrated_pairs += len(tiles) * self.shape[2]
+            _bits.set_bits(self._explored, cells[real])
+            self.integrated_pairs += int(real.sum()) * self.shape[2]
 
     def _keep(self, store: Callable[..., Any], *arguments: Any) -> None:
         # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
