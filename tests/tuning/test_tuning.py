@@ -90,7 +90,7 @@ def test_the_estimate_keeps_cells_that_drift_inward_however_slowly():
     assert js.soft_volume(outward, 0.2, 0.05) < 0.1
 
 
-@pytest.mark.parametrize("name", list(PROBLEMS)[:3])
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_gradients_match_finite_differences(name):
     problem = PROBLEMS[name][0]
     n = problem.grid.ndim
