@@ -41,7 +41,7 @@ class Machine:
     """Maps a memory and a measured state to the next memory and an input.
 
     The memory is `mode + modes * (input + M * periods)`: the strategy's mode, and the input that must still be held for
-    so many more periods. The strategy reads a sample only where a hold ends.
+    so many more periods. The strategy chooses an input only where a hold ends.
     """
 
     grid: Grid
@@ -207,7 +207,8 @@ class Machine:
 
         cell = tuple(xp.maximum(cells[..., i], 0) for i in range(self.grid.ndim))
         move = mode, xp.asarray(strategy.labels)[cell]
-        mode = xp.where(reads, xp.asarray(strategy.next_mode)[move], mode)
+        moves = reads if strategy.watches is None else reads | (valid & xp.asarray(strategy.watches)[move])
+        mode = xp.where(moves, xp.asarray(strategy.next_mode)[move], mode)
         allowed = xp.where(reads[..., None], xp.asarray(strategy.allowed)[(xp.asarray(strategy.table)[mode], *cell)], 0)
         if self.holds != (1,):
             only_held = (np.arange(allowed.shape[-1]) == held[..., None] // 8) << held[..., None] % 8
@@ -231,8 +232,8 @@ class Machine:
             xp.where(known[..., None], u, np.nan),
             known,
             allowed,
-            xp.where(reads, xp.asarray(strategy.arrivals)[move], 0),
-            reads & xp.asarray(strategy.completes)[move],
+            xp.where(moves, xp.asarray(strategy.arrivals)[move], 0),
+            moves & xp.asarray(strategy.completes)[move],
             valid & xp.asarray(strategy.finished)[mode],
         )
 

@@ -3,11 +3,13 @@
 1. the state's cell has a label;
 2. the mode and the label give the next mode;
 3. that mode's table gives the inputs that are allowed in the cell.
+
+Within a hold the input is fixed, and the mode changes only by a move that the strategy `watches`.
 """
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -32,10 +34,13 @@ class Strategy:
     # For each table:
     steps: Steps  # (tables, *shape)
     allowed: Choices  # (tables, *shape, ceil(M / 8))
+    # For each move: whether it is made at a sample within a hold too. None if no move is.
+    watches: NDArray[np.bool_] | None = None
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):
-            _checks.frozen(getattr(self, field.name))
+        for table in vars(self).values():
+            if table is not None:
+                _checks.frozen(table)
 
     @classmethod
     def of(
@@ -108,9 +113,9 @@ class Strategy:
         return steps
 
 
-def label_cells(masks: Sequence[Mask]) -> tuple[Integers, NDArray[np.bool_]]:
+def label_cells(masks: Iterable[Mask]) -> tuple[Integers, NDArray[np.bool_]]:
     """A label for each way in which cells lie in the masks, and which masks hold each label: (masks, labels)."""
-    labels, held = np.zeros(masks[0].shape, np.uint8), np.zeros((0, 1), bool)
+    labels, held = np.zeros((), np.uint8), np.zeros((0, 1), bool)
     for mask in masks:
         count = held.shape[1]
         labels = labels.astype(np.min_scalar_type(2 * count)) * 2 + mask

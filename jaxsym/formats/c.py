@@ -65,7 +65,7 @@ struct ${name}_sample { uint32_t mode, input, periods, place; };
 static int ${name}_read(int memory, const double x[${NAME}_STATES], struct ${name}_sample *now)
 {
     const double *edges = ${name}_edges;
-    uint32_t cell = 0;
+    uint32_t cell = 0, move;
     int i;
     if (memory < 0 || memory > ${last_memory}) return 0;
     for (i = 0; i < ${NAME}_STATES; i++) {
@@ -81,8 +81,9 @@ ${outside}
     now->mode = (uint32_t)memory % ${modes}u;
     now->input = (uint32_t)memory / ${modes}u % ${count}u;
     now->periods = (uint32_t)memory / ${modes}u / ${count}u;
-    /* Between holds, the mode and the cell's label give the next mode. */
-    if (now->periods == 0) now->mode = ${name}_next_mode[now->mode * ${labels}u + ${name}_label(cell)];
+    /* The mode and the cell's label give the next mode. Within a hold, only a watched move is made. */
+    move = now->mode * ${labels}u + ${name}_label(cell);
+    if (now->periods == 0${watched}) now->mode = ${name}_next_mode[move];
     now->place = (uint32_t)${name}_table[now->mode] * ${cells}u + cell;
     return 1;
 }
@@ -158,6 +159,8 @@ def encode(machine: Machine, name: str) -> str:
         compressed(f"{name}_label", strategy.labels, search),
         compressed(f"{name}_action", np.asarray(machine.choose(strategy.allowed)), search),
     ]
+    if strategy.watches is not None:
+        tables.append(whole(f"{name}_watches", strategy.watches.astype(int)))
     if wraps:
         tables.append(whole(f"{name}_periodic", np.array(grid.periodic, int)))
     apply = _LISTED_INPUT if machine.law is None else "    ${name}_law(x, now.input, u);"
@@ -181,6 +184,7 @@ def encode(machine: Machine, name: str) -> str:
         cells=grid.size,
         modes=strategy.modes,
         labels=strategy.next_mode.shape[1],
+        watched="" if strategy.watches is None else f" || {name}_watches[move]",
         last_memory=machine.memories - 1,
         count=len(machine.inputs),
         no_action=machine.actions,

@@ -18,7 +18,7 @@ from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.quantizer import LogQuantizer
 
-VERSION = 2
+VERSION = 3
 _PLAIN_FIELDS = {"kind": (str,), "guarantee": (str,), "diagnosis": (str, type(None)), "between_samples": (bool,)}
 _OPTIONAL_FIELDS = "input_slack", "state_labels", "input_labels"  # a Machine checks these itself
 
@@ -34,6 +34,7 @@ def encode(machine: Machine) -> Iterator[bytes]:
         "modes": strategy.modes,
         "labels": strategy.next_mode.shape[1],
         "tables": len(strategy.steps),
+        "watches": strategy.watches is not None,
         "law": machine.law and laws.described(machine.law),
         "final": machine.final and laws.final_described(machine.final),
         "cost": machine.cost is not None,
@@ -79,6 +80,7 @@ def _strategy_contents(header: Header, shape: Shape) -> Contents:
         "finished": ("?", (modes,)),
         "steps": ("<i4", by_table),
         "allowed": ("u1", (*by_table, -(-header["inputs"][0] * len(header["holds"]) // 8))),
+        **({"watches": ("?", (modes, labels))} if header.get("watches") else {}),
     }
 
 

@@ -62,8 +62,8 @@ def test_foreign_newer_and_boastful_files(tmp_path):
     np.savez(tmp_path / "foreign.npz", a=1)
     with pytest.raises(js.FormatError, match="neither a jaxsym controller nor"):
         js.load(tmp_path / "foreign.npz")
-    with pytest.raises(js.FormatError, match="version 3.*Upgrade"):
-        js.load(with_header(tmp_path / "newer", version=3))
+    with pytest.raises(js.FormatError, match="version 4.*Upgrade"):
+        js.load(with_header(tmp_path / "newer", version=4))
     with pytest.raises(js.TooLargeError, match="size limit"):
         js.load(with_header(tmp_path / "huge", legs=10**15))
     with pytest.raises(js.TooLargeError, match="max_bytes"):
