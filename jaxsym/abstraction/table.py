@@ -10,7 +10,7 @@ import numpy as np
 from jaxsym import _bits
 from jaxsym._progress import progress_bar
 from jaxsym._runtime import Pace, float64
-from jaxsym._types import Integers, Mask, Shape, Words
+from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
 from jaxsym.abstraction.bounds import Setting, Shortcut
 from jaxsym.abstraction.index_boxes import Kernel, Params
@@ -90,6 +90,29 @@ class Table:
 
     def boxes(self, numbers: Integers, choices: Integers) -> Integers:
         """On the host: (blocks, 2, n, P) for cells by row-major number. First indices, then widths; 0 if disabled."""
+        return self._placed(numbers, lambda core: self._pairs(core, choices))
+
+    def hulls(self, numbers: Integers, actions: Choices) -> Integers:
+        """Like `boxes`, but (blocks, 2, n, holds, P): for each length of hold, a box around those of several actions.
+
+        It holds at least the boxes of the `actions` (*shape, ceil(A / 8)) of its cell. It is 0 if one is disabled.
+        """
+        layout, cells = self.layout, np.zeros(self.layout.shape, bool)
+        cells.ravel()[numbers] = True
+        for axis in np.flatnonzero(layout.relative):
+            actions = np.bitwise_or.reduce(actions, axis, keepdims=True)
+        octets = actions.shape[-1]
+        by_cell = _bits.padded(actions, (*self.core_shape, octets)).reshape(-1, octets)
+        by_tile = _bits.padded(by_cell, (self.shape[0] * _bits.WORD, octets)).reshape(-1, _bits.WORD, octets)
+        found = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._kernel.dtype)
+        with float64():
+            for tiles, boxes in self.read(cells):
+                chosen = np.unpackbits(by_tile[tiles], axis=-1, count=layout.actions, bitorder="little")
+                found[:, :, tiles] = _around(boxes, chosen, layout)
+        return self._placed(numbers, lambda core: found.reshape(*found.shape[:2], -1).take(core, axis=-1))
+
+    def _placed(self, numbers: Integers, of_core: Callable[[Integers], Integers]) -> Integers:
+        """The channels (C, ..., P) of the cells that stand for `numbers` in the core, moved to where those are."""
         shape, relative = self.layout.shape, self.layout.relative
         core = numbers
         shifts: dict[int, Integers] = {}
@@ -103,7 +126,8 @@ class Table:
                 else:
                     core += position * math.prod(self.core_shape[axis + 1 :])
         with float64():
-            found = self._pairs(core, choices).reshape(self.shape[1] // (2 * len(shape)), 2, len(shape), len(numbers))
+            found = of_core(core)
+        found = found.reshape(self.shape[1] // (2 * len(shape)), 2, len(shape), *found.shape[1:])
         for first, width in found:
             enabled = width[0] > 0
             for axis, shift in shifts.items():
@@ -231,3 +255,20 @@ class Table:
                     jax.block_until_ready(self._stored)
                     pace.lap()
                     queued = 0
+
+
+def _around(boxes: Integers, chosen: Integers, layout: Layout) -> Integers:
+    """(C, holds, tiles, 32): hulls of those of the `boxes` (tiles, C, A, 32) that are `chosen` (tiles, 32, A)."""
+    n, holds, limits = len(layout.shape), len(layout.holds), np.iinfo(boxes.dtype)
+    # With the actions first, each step of a reduction is one long array operation.
+    by_input = boxes.reshape(len(boxes), -1, 2, n, holds, layout.actions // holds, _bits.WORD)
+    first, width = np.ascontiguousarray(by_input.transpose(2, 5, 1, 3, 4, 0, 6))
+    chosen = chosen.reshape(len(boxes), _bits.WORD, holds, -1).transpose(3, 2, 0, 1)[:, None, None]
+    # The least number for a chosen action, and the greatest for any other, which a minimum then passes over.
+    floor = -chosen.astype(boxes.dtype, order="C") ^ limits.max
+    lo, hi = np.maximum(first, floor).min(axis=0), np.minimum(first + width, ~floor).max(axis=0)
+    enabled = (np.maximum(width[:, :, :1], floor).min(axis=0) > 0) & (lo < hi)
+    # A hull that is wider than its axis goes all the way round, or must be seen to leave the grid.
+    widest = np.add(layout.shape, np.logical_not(layout.periodic)).reshape(n, 1, 1, 1)
+    hulls = np.stack([lo, np.minimum(hi.astype(np.int64) - lo, widest)], axis=1) * enabled[:, None]
+    return hulls.reshape(-1, *hulls.shape[3:])

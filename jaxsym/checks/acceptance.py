@@ -26,7 +26,7 @@ class _Pairs(NamedTuple):
     boxes: Integers  # (blocks, 2, n, P)
 
 
-def acceptance_faults(model: Model, machine: Machine, cells: CellSets, every_input: bool) -> Iterator[str]:
+def acceptance_faults(model: Model, machine: Machine, cells: CellSets) -> Iterator[str]:
     strategy, (labels, monitor) = machine.strategy, cells.monitored(machine.holds)
     if not _follows(strategy, labels, monitor):
         yield "The controller does not follow this goal's automaton: it was made for another formula, or other sets."
@@ -43,7 +43,7 @@ def acceptance_faults(model: Model, machine: Machine, cells: CellSets, every_inp
         if monitor.is_timed and (sources & (steps == 0)).any():
             yield f"In mode {state}, the controller has a cell from which it need make no progress."
         if machine.holds != (1,) or not monitor.is_timed:
-            pairs[state] = _pairs(model, machine, state, sources, every_input)
+            pairs[state] = _pairs(model, machine, state, sources)
         if machine.holds != (1,):
             held = np.array(machine.holds)[pairs[state].actions // len(machine.inputs)] > 1
             if _meets(model, strategy.labelled(~monitor.skippable[state]), pairs[state].boxes[1][..., held]).any():
@@ -66,15 +66,10 @@ def _follows(strategy: Strategy, labels: Integers, monitor: Monitor) -> bool:
     )
 
 
-def _pairs(model: Model, machine: Machine, mode: int, sources: Mask, every_input: bool) -> _Pairs:
+def _pairs(model: Model, machine: Machine, mode: int, sources: Mask) -> _Pairs:
     numbers = np.flatnonzero(sources).astype(np.int32)
     allowed = machine.strategy.allowed[machine.strategy.table[mode]][sources]
-    if every_input:
-        rows, actions = np.nonzero(np.unpackbits(allowed, axis=-1, count=machine.actions, bitorder="little"))
-    else:
-        actions = np.asarray(machine.choose(allowed))
-        rows = np.flatnonzero(actions < machine.actions)
-        actions = actions[rows]
+    rows, actions = np.nonzero(np.unpackbits(allowed, axis=-1, count=machine.actions, bitorder="little"))
     boxes = model.table.boxes(numbers[rows], actions)
     enabled = (boxes[:, 1, 0] > 0).all(axis=0)  # the rest of the certificate reports the others
     return _Pairs(numbers[rows][enabled], actions[enabled], boxes[..., enabled])

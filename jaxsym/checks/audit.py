@@ -128,7 +128,7 @@ def _controller_fault(
     if controller.tau is None:  # an imported controller counts no steps
         promise = Promise(promise.always, promise.avoid)
     cells = CellSets(promise, model.grid, model.measurement_error)
-    in_table = next(certificate.faults(model, controller, cells, every_input=True), None)
+    in_table = next(certificate.faults(model, controller, cells), None)
     in_table = in_table or next(costs.cost_faults(model, controller, cells, leeway=costs.ROUNDING), None)
     return " ".join(filter(None, [in_runs, in_table])) or None, unfinished
 

@@ -1,18 +1,20 @@
 """The certificate check: a machine's tables against the model's boxes, with no code of the games."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from jaxsym._types import Integers, Mask, Steps
+from jaxsym._types import Choices, Integers, Mask, Steps
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.acceptance import acceptance_faults
 from jaxsym.checks.costs import cost_faults
 from jaxsym.checks.maxima import box_maxima
+from jaxsym.checks.pairs import allowed_pairs
 from jaxsym.controllers.machine import Machine
 from jaxsym.goals.promise import CellSets
 
-_PAIRS_AT_ONCE = 2**19
+_FEW_PAIRS = 2**18  # so many are checked one by one sooner than the code that reads whole tiles is compiled
 _STAYING, _FREE, _FORBIDDEN = np.arange(3, dtype=np.uint8)  # zones for a path, from the narrowest
 
 
@@ -21,15 +23,15 @@ class CertificateError(RuntimeError):
 
 
 def certify(model: Model, machine: Machine, cells: CellSets) -> None:
-    """Check the input that the machine applies in each winning cell, or all allowed ones if it is made to filter."""
-    fault = next(faults(model, machine, cells, every_input=machine.input_slack is not None), None)
+    """Check every allowed action, since the filter, or a caller of `allowed`, may apply any of them."""
+    fault = next(faults(model, machine, cells), None)
     fault = fault or next(cost_faults(model, machine, cells), None)
     if fault is not None:
         raise CertificateError(f"{fault} This is a fault in jaxsym, so no controller is returned. Please report it.")
 
 
-def faults(model: Model, machine: Machine, cells: CellSets, every_input: bool = False) -> Iterator[str]:
-    """What is wrong with the machine, in words. With `every_input`, all allowed inputs are checked."""
+def faults(model: Model, machine: Machine, cells: CellSets) -> Iterator[str]:
+    """What is wrong with the machine, in words."""
     strategy = machine.strategy
     if any((claimed & ~target).any() for claimed, target in zip(machine.targets, cells.targets)):
         yield "The controller counts a cell as a target that the specification does not."
@@ -38,13 +40,13 @@ def faults(model: Model, machine: Machine, cells: CellSets, every_input: bool = 
     for mode in np.flatnonzero(~strategy.finished[: strategy.modes - (machine.final is not None)]).tolist():
         table, ahead = strategy.table[mode], machine.steps if mode == 0 else strategy.steps_from(mode)
         # The cells in which a run can be once it has moved to this mode.
-        sources = strategy.labelled((strategy.next_mode == mode).any(axis=0)) & (strategy.steps[table] >= 0)
+        entered = strategy.labelled((strategy.next_mode == mode).any(axis=0))
         if last is None or last.table != table or not np.array_equal(last.ahead, ahead):
             last = _Claim(model, machine, cells, table, ahead)
             yield from last.faults_in_sets()
-        yield from last.faults_in_pairs(sources, every_input)
+        yield from last.faults_in_cells(entered)
     if cells.language is not None:
-        yield from acceptance_faults(model, machine, cells, every_input)
+        yield from acceptance_faults(model, machine, cells)
 
 
 class _Claim:
@@ -64,40 +66,56 @@ class _Claim:
             if region is not None and ((self._ranks == 0) & ~region).any():
                 yield "The controller counts a cell as reached that the specification does not."
 
-    def faults_in_pairs(self, sources: Mask, every_input: bool) -> Iterator[str]:
-        machine, actions = self._machine, self._machine.actions
-        numbers = np.flatnonzero(sources & ~self._checked).astype(np.int32)
-        self._checked |= sources
-        at_once = max(1, _PAIRS_AT_ONCE // actions) if every_input else _PAIRS_AT_ONCE
-        for start in range(0, len(numbers), at_once):
-            part = numbers[start : start + at_once]
-            allowed = machine.strategy.allowed[self.table].reshape(sources.size, -1).take(part, axis=0)
-            choices = np.asarray(machine.choose(allowed))
-            if (choices == actions).any():
-                yield f"The winning cell {self._named(part[choices.argmax()])} has no input."
+    def faults_in_cells(self, entered: Mask) -> Iterator[str]:
+        machine, fresh = self._machine, entered & ~self._checked
+        self._checked |= entered
+        allowed, wins = machine.strategy.allowed[self.table], machine.strategy.steps[self.table] >= 0
+        has_input = functools.reduce(np.bitwise_or, np.moveaxis(allowed, -1, 0)) != 0
+        if (odd := fresh & (wins != has_input)).any():
+            cell = self._named(int(odd.argmax()))
+            yield (
+                f"The winning cell {cell} has no input."
+                if wins[tuple(cell)]
+                else f"The losing cell {cell} has an input."
+            )
+        numbers = np.flatnonzero(fresh & wins).astype(np.int32)
+        for sources, actions in allowed_pairs(numbers, self._in_doubt(numbers, allowed)):
+            if actions.max() >= machine.actions:
+                yield "The controller allows an input that it does not have."
                 return
-            if every_input:
-                rows, choices = np.nonzero(np.unpackbits(allowed, axis=-1, count=actions, bitorder="little"))
-                part = part[rows]
-            broken = self._broken(part, choices)
+            lengths, inputs = np.divmod(actions, len(machine.inputs))
+            periods = np.array(machine.holds, np.int32).take(lengths)
+            broken = self._broken(sources, periods, self._model.table.boxes(sources, actions))
             if broken.any():
-                length, number = divmod(choices[broken.argmax()], len(machine.inputs))
-                pair = f"input {number} in cell {self._named(part[broken.argmax()])}"
+                pair = f"input {inputs[broken.argmax()]} in cell {self._named(sources[broken.argmax()])}"
                 if machine.holds != (1,):
-                    pair += f" for {machine.holds[length]} periods"
+                    pair += f" for {periods[broken.argmax()]} periods"
                 yield f"The controller allows {pair}, which can break its promise."
 
-    def _broken(self, numbers: Integers, choices: Integers) -> np.ndarray:
-        """Which pairs are disabled, may fail to come nearer, or may stray on the way."""
+    def _in_doubt(self, numbers: Integers, allowed: Choices) -> Choices:
+        """The cells' allowed actions (P, octets), less those that pass together, by one box around all their boxes."""
+        machine, table = self._machine, self._model.table
+        left = allowed.reshape(-1, allowed.shape[-1]).take(numbers, axis=0)
+        pairs = int(np.bitwise_count(left).sum())
+        # A hull reads every action of its cell, so it pays only where many are allowed.
+        if not table.layout.stored or pairs <= max(_FEW_PAIRS, len(numbers) * (1 + machine.actions / 16)):
+            return left
+        hulls, lengths = table.hulls(numbers, allowed), np.repeat(machine.holds, len(machine.inputs))
+        for place, periods in enumerate(machine.holds):
+            passes = ~self._broken(numbers, periods, hulls[..., place, :])
+            left &= ~(passes[:, None] * np.packbits(lengths == periods, bitorder="little"))
+        return left
+
+    def _broken(self, numbers: Integers, periods: Integers | int, boxes: Integers) -> Mask:
+        """Which `boxes` (blocks, 2, n, P) are disabled, may fail to come nearer, or may stray on the way."""
         cells, periodic = self._cells, self._model.grid.periodic
-        end, *paths = boxes = self._model.table.boxes(numbers, choices)
-        disabled = (boxes[:, 1, 0] == 0).any(axis=0)
-        if disabled.any():
-            return disabled
+        broken = (boxes[:, 1, 0] == 0).any(axis=0)
+        if broken.any():
+            boxes[:, 1] = np.maximum(boxes[:, 1], 1)  # an empty box has no maximum
+        end, *paths = boxes
         steps, stays = self._machine.strategy.steps[self.table].take(numbers), cells.afterwards is not None
-        periods = np.repeat(np.array(self._machine.holds, np.int32), len(self._machine.inputs)).take(choices)
         limit = np.where(steps > 0, steps - periods, 0 if stays else self._most)
-        broken = box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most)
+        broken |= box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most)
         for path in paths:
             zones = np.where(cells.free, _FREE, _FORBIDDEN)
             if stays:

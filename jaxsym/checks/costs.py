@@ -12,12 +12,12 @@ from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.model import Model
 from jaxsym.abstraction.prices import as_cost, prices, sum_above
 from jaxsym.checks.maxima import box_maxima
+from jaxsym.checks.pairs import allowed_pairs
 from jaxsym.controllers.machine import Machine
 from jaxsym.goals.promise import CellSets
 from jaxsym.plants.system import Function
 from jaxsym.programs.snapshot import in_float64
 
-_PAIRS_AT_ONCE = 2**20
 ROUNDING = 1e-10  # relative: of a run's sum, or between prices that two computers have worked out
 
 
@@ -38,9 +38,7 @@ def cost_faults(model: Model, machine: Machine, cells: CellSets, leeway: float =
     table = prices(model, cells.cost, cells.free & ~machine.targets[-1]).reshape(-1, actions)
     table = np.broadcast_to(table, (bounds.size, actions))
     allowed = machine.strategy.allowed[0].reshape(bounds.size, -1)
-    for part in np.array_split(numbers, min(len(numbers), 1 + len(numbers) * actions // _PAIRS_AT_ONCE)):
-        rows, choices = np.nonzero(np.unpackbits(allowed[part], axis=-1, count=actions, bitorder="little"))
-        sources = part[rows]
+    for sources, choices in allowed_pairs(numbers, allowed[numbers]):
         first, width = model.table.boxes(sources, choices)[Block.END]
         enabled, ahead = width[0] > 0, np.full(len(sources), np.inf)
         ahead[enabled] = box_maxima(bounds, model.grid.periodic, first[:, enabled], width[:, enabled])

@@ -90,9 +90,7 @@ def test_games_equal_the_plain_solver(name, monkeypatch):
         for number, (spec, steps) in enumerate(expected.items()):
             controller = js.synthesize(model, spec)
             assert steps_of(controller) == steps, spec
-            assert not list(
-                faults(model, controller, CellSets(spec.promise, model.grid, model.measurement_error), True)
-            )
+            assert not list(faults(model, controller, CellSets(spec.promise, model.grid, model.measurement_error)))
             if steps and (number == 0 or max(steps.values()) > 0):
                 nontrivial.add(number)
             if number == 0:  # maximally permissive

@@ -39,7 +39,7 @@ def model_with(**options):
 
 
 def first_fault(model, controller, goal):
-    return next(faults(model, controller, CellSets(goal.promise, model.grid, model.measurement_error), True), "")
+    return next(faults(model, controller, CellSets(goal.promise, model.grid, model.measurement_error)), "")
 
 
 @pytest.mark.parametrize("options", [{}, {"measurement_error": 0.02}, {"holds": (1, 2)}], ids=str)
