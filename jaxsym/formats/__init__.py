@@ -43,4 +43,4 @@ def export(controller: Machine, path: FilePath, format: str | None = None, *, na
     if format not in ("c", "scs"):
         raise ValueError(f"format must be 'c' or 'scs', but got {format!r}.")
     text = c.encode(controller, name) if format == "c" else scots.encode(controller)
-    write_atomically(path, [text.encode("ascii")])
+    write_atomically(path, [text.encode()])

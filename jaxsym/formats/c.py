@@ -173,11 +173,9 @@ def encode(machine: Machine, name: str) -> str:
         "declare_filter": "" if machine.has_law else _DECLARE_FILTER,
         "outside": _WRAP if wraps else _REFUSE,
     }
-    # The text may come from a file. With no star, backslash or question mark, it cannot end the comment.
-    guarantee = re.sub(r"[^A-Za-z0-9 .,;:()=+\[\]'`%_^-]", " ", machine.guarantee)
     return _SOURCE.substitute(
         {**names, **{key: string.Template(text).substitute(names) for key, text in pieces.items()}},
-        guarantee=textwrap.fill(guarantee, 100, initial_indent=" * ", subsequent_indent=" * "),
+        guarantee=_in_comment(machine.guarantee),
         states=grid.ndim,
         width=machine.channels,
         legs=machine.legs,
@@ -194,3 +192,14 @@ def encode(machine: Machine, name: str) -> str:
         tables="\n".join(tables),
         filter="" if machine.has_law else c_filter.source(machine, name),
     )
+
+
+def _in_comment(text: str) -> str:
+    """Lines of a block comment that say `text`. It may come from a file, and nothing in it may become code."""
+    text = "".join(sign if sign.isprintable() else f"<U+{ord(sign):04X}>" for sign in " ".join(text.split()))
+    # A space parts whatever would end a comment, start one, or be a trigraph.
+    text = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?[=/'()!<>-])", r"\g<0> ", text)
+    # A backslash at the end of a line would join the next to it, so it is tied to what follows.
+    text = re.sub(r"\\$", r"\\ .", text).replace("\\ ", "\\\0")
+    lines = textwrap.wrap(text, 97, break_long_words=False, break_on_hyphens=False)
+    return "\n".join(f" * {line}" for line in lines).replace("\0", " ")
