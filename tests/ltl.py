@@ -5,11 +5,10 @@ which its end leads back.
 """
 
 import itertools
-import shutil
 
 import pytest
 
-needs_spot = pytest.mark.skipif(not shutil.which("ltl2tgba"), reason="needs Spot")
+needs_spot = pytest.mark.spot
 BOOLEAN = ["!", "&", "|", "->", "<->", "xor"]
 
 

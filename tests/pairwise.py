@@ -9,15 +9,17 @@ def pairs_in(setting):
     return set(itertools.combinations(setting.items(), 2))
 
 
-def covering(options, possible, seed=0):
-    """Greedily, from a large seeded sample of the possible settings. Returns them, and the pairs that exist."""
-    rng = np.random.default_rng(seed)
-    drawn = ({name: values[rng.integers(len(values))] for name, values in options.items()} for _ in range(6000))
-    candidates = [(setting, pairs_in(setting)) for setting in drawn if possible(setting)]
-    existing = set().union(*(pairs for _, pairs in candidates))
-    chosen, missing = [], set(existing)
-    while missing:
-        setting, pairs = max(candidates, key=lambda candidate: len(candidate[1] & missing))
-        chosen.append(setting)
-        missing -= pairs
-    return chosen, existing
+def covering(options, possible=lambda setting: True, in_pairs=True):
+    """Greedily, from a large seeded sample of the possible settings. Without `in_pairs`, each value need only occur."""
+    sizes = [len(values) for values in options.values()]
+    drawn = np.random.default_rng(0).integers(sizes, size=(6000 if in_pairs else 600, len(sizes)))
+    settings = [{name: options[name][k] for name, k in zip(options, row)} for row in drawn.tolist()]
+    has = np.hstack([np.eye(size)[column] for size, column in zip(sizes, drawn.T)])  # (settings, values)
+    has[[not possible(setting) for setting in settings]] = 0
+    meet = has.T @ has > 0
+    chosen, missing = [], np.triu(meet, 1) if in_pairs else np.diag(meet.diagonal())
+    while missing.any():
+        best = np.argmax((has @ missing * has).sum(axis=1))
+        chosen.append(settings[best])
+        missing &= np.outer(has[best], has[best]) == 0
+    return chosen

@@ -17,6 +17,8 @@ from jaxsym._runtime import Placement
 from jaxsym.abstraction import sharing
 from jaxsym.games import choice
 
+pytestmark = pytest.mark.unoptimised
+
 OPTIONS = {
     "goal": ["stay", "reach", "reach and stay", "visit", "patrol"],
     "arena": ["cell", "narrow", "row"],
@@ -47,8 +49,19 @@ IMPOSSIBLE = [
     {"bound": "growth", "uncertain": True},  # refused
     {"bound": "growth", "input slack": 0.02},
 ]
-SETTINGS, PAIRS = pairwise.covering(OPTIONS, lambda s: not any(bad.items() <= s.items() for bad in IMPOSSIBLE))
-QUICK = 3  # the others are slow
+
+
+def possible(setting):
+    return not any(bad.items() <= setting.items() for bad in IMPOSSIBLE)
+
+
+def with_each_value(changes):
+    """A few settings, in which a further feature meets each value of each option that it can have."""
+    return pairwise.covering(OPTIONS | changes, possible, in_pairs=False)
+
+
+SETTINGS = pairwise.covering(OPTIONS, possible)
+QUICK = 2  # the others are slow
 
 INPUTS = np.array(list(itertools.product([-0.7, 0, 0.7], [-0.8, -0.3, 0.3, 0.8])))
 WALL = js.Box([-0.3, 0.11], [0.45, 0.13])  # thin enough to be jumped
@@ -201,7 +214,10 @@ def check_promises(setting, controller):
 def test_every_pair_of_options_occurs():
     values = [(name, value) for name, values in OPTIONS.items() for value in values]
     wanted = {(a, b) for a, b in itertools.combinations(values, 2) if a[0] != b[0] and dict([a, b]) not in IMPOSSIBLE}
-    assert wanted == PAIRS == set().union(*map(pairwise.pairs_in, SETTINGS))
+    assert wanted == set().union(*map(pairwise.pairs_in, SETTINGS))
+    for changes in SHARING, FEWER, FEEDBACK:
+        occurring = {item for setting in with_each_value(changes) for item in setting.items()}
+        assert occurring == {(name, value) for name, values in (OPTIONS | changes).items() for value in values}
 
 
 @pytest.mark.parametrize(
@@ -225,9 +241,7 @@ SHARING |= {"goal": ["stay", "reach and stay", "patrol"]}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "setting", pairwise.covering(OPTIONS | SHARING, lambda s: not any(b.items() <= s.items() for b in IMPOSSIBLE))[0]
-)
+@pytest.mark.parametrize("setting", with_each_value(SHARING))
 def test_combination_with_shared_maps(setting, monkeypatch):
     shared, prepared = [], sharing.Prepared
     monkeypatch.setattr(sharing, "FINE_GRID", 0)
@@ -247,9 +261,7 @@ FEWER |= {"arena": ["cell", "row"], "bound": ["float64"], "accelerator": [False]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "setting", pairwise.covering(OPTIONS | FEWER, lambda s: not any(b.items() <= s.items() for b in IMPOSSIBLE))[0]
-)
+@pytest.mark.parametrize("setting", with_each_value(FEWER))
 def test_combination_in_temporal_logic(setting, monkeypatch):
     monkeypatch.setitem(GOALS, setting["goal"], TEMPORAL[setting["goal"]])
     test_combination(setting, monkeypatch)
@@ -262,8 +274,6 @@ FEEDBACK |= {"between samples": ["no", "same arena"]}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "setting", pairwise.covering(OPTIONS | FEEDBACK, lambda s: not any(b.items() <= s.items() for b in IMPOSSIBLE))[0]
-)
+@pytest.mark.parametrize("setting", with_each_value(FEEDBACK))
 def test_combination_with_feedback(setting, monkeypatch):
     test_combination(setting, monkeypatch)

@@ -10,7 +10,6 @@ import jaxsym as js
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = "README", "interface"
 
 
 def blocks(page):
@@ -19,9 +18,10 @@ def blocks(page):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(page, marks=[] if page.stem in QUICK else pytest.mark.slow) for page in filter(blocks, PAGES)],
+    [pytest.param(page, marks=[] if page.stem == "README" else pytest.mark.slow) for page in filter(blocks, PAGES)],
     ids=lambda page: page.name,
 )
+@pytest.mark.unoptimised
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}

@@ -8,6 +8,8 @@ import pytest
 
 import jaxsym as js
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.fixture
 def compiled():

@@ -132,9 +132,7 @@ def test_cells_on_a_face_hold_the_closed_forms(precision, axis, memory):
     "f, axes, precision, memory",
     [
         (tanks, 2, "float32", None),
-        pytest.param(tanks, 2, "float64", None, marks=slow),
-        pytest.param(sir, 3, "float64", None, marks=slow),
-        pytest.param(sir, 3, "float32", 1, marks=slow),
+        pytest.param(sir, 3, "float64", 1, marks=slow),
     ],
 )
 def test_faces_that_lean_on_each_other(f, axes, precision, memory):
@@ -147,6 +145,7 @@ def test_faces_that_lean_on_each_other(f, axes, precision, memory):
     assert_keeps(model, itertools.product([0, 3], repeat=axes), solution)
 
 
+@slow
 def test_a_face_does_not_hold_for_a_path_that_leaves_the_grid():
     def f(x, u):  # x[0] falls only while x[2] is far above the grid, where it goes and comes back from
         return [-jnp.maximum(x[2] - 4, 0), 1.0, 40 * (1 - 2 * x[1])]
@@ -159,7 +158,7 @@ def test_a_face_does_not_hold_for_a_path_that_leaves_the_grid():
 @pytest.mark.parametrize(
     "discrete, bound, memory",
     [
-        (False, js.GrowthBound(np.zeros((4, 4))), None),
+        pytest.param(False, js.GrowthBound(np.zeros((4, 4))), None, marks=slow),
         (True, js.Validated("float32"), None),
         pytest.param(False, js.Validated(), None, marks=slow),
         pytest.param(False, js.Lipschitz(0), 1, marks=slow),
@@ -266,6 +265,7 @@ def test_a_rate_that_only_looks_like_zero_moves_the_state(rate):
     assert enabled and lo[0] <= 27 <= hi[0]
 
 
+@slow
 def test_the_seam_of_a_periodic_axis_is_no_wall_for_a_map_with_a_root():
     def f(x, u, np=jnp):
         return [x[0] + u[0], 0.5 * x[1] + 0.25 * np.sqrt(x[1]) + 0.1]

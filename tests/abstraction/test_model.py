@@ -12,6 +12,8 @@ from hypothesis import strategies as st
 import jaxsym as js
 from jaxsym.examples.pendulum import pendulum
 
+pytestmark = pytest.mark.unoptimised
+
 SYSTEM, GRID = js.System(pendulum), js.Grid([js.uniform_axis(-1, 1, 20)] * 2)
 BOUND = js.GrowthBound([[0, 1], [1.96, -6]])
 
@@ -62,6 +64,7 @@ def test_pairs_that_give_nan_are_disabled_and_counted():
     assert model.successors(np.arange(10)[:, None, None], [0, 1])[2].tolist() == [[False, k >= 5] for k in range(10)]
 
 
+@pytest.mark.optimised
 @settings(max_examples=15)
 @given(st.floats(0.02, 0.9), st.floats(1e-9, 0.5), st.floats(-1.5, 1.5))
 def test_the_logarithm_finds_the_same_cells_as_a_search(eta, deadzone, center):
@@ -94,6 +97,7 @@ def test_switched_plants_and_a_matrix_for_each_mode():
 
 
 @pytest.mark.parametrize("bound", [js.Lipschitz(8), BOUND])
+@pytest.mark.optimised
 def test_hand_made_bounds_cover_disturbance_and_measurement_error(bound):
     grid = js.Grid([js.log_axis(-1, 1, 0.03, 0.02)] * 2)
     report = js.audit(js.abstract(js.System(pendulum, [0.3, 1]), grid, [-1, 1], 0.05, bound, 0.02), samples=20_000)

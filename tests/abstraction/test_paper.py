@@ -9,6 +9,8 @@ import jaxsym as js
 from jaxsym.examples import pendulum_sequence
 from jaxsym.examples.pendulum import pendulum
 
+pytestmark = pytest.mark.unoptimised
+
 GRID, INPUTS = pendulum_sequence.PAPER_GRID, np.linspace(-2.5, 2.5, 21)
 COUNTEREXAMPLES = {
     "dead zone": (pendulum, js.log_axis(-1, 1, 0.05, 0.4), 0.2, 6, [0.39, 0.39], 0.425),

@@ -8,6 +8,8 @@ import pytest
 
 import jaxsym as js
 
+pytestmark = pytest.mark.unoptimised
+
 TURN = 2 * np.pi
 ANGLE = js.uniform_axis(0, TURN, 120, periodic=True)
 GAIN = np.array([1.0, 1.2, 1.0, 1.2, 1.0, 3.0])

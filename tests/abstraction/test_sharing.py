@@ -47,8 +47,7 @@ LOGARITHMIC = [js.log_axis(-1, 1, 0.02, 0.05), js.log_axis(-1, 1, 0.02, 0.05, ma
 CASES = {
     "wheel": Case(wheel, [js.uniform_axis(-np.pi, np.pi, 4001, periodic=True)], 0.01, {"measurement_error": 0.002}),
     "jump": Case(friction, CIRCLE, 0.01, {"measurement_error": 0.002}),
-    "recomputed": Case(friction, CIRCLE, options={"memory": 1}),
-    "float32": Case(friction, CIRCLE, options={"bound": js.Validated("float32")}),
+    "float32, recomputed": Case(friction, CIRCLE, options={"bound": js.Validated("float32"), "memory": 1}),
     "kinks": Case(saturated, LOGARITHMIC),
     "mu": Case(saturated, LOGARITHMIC, 0.01, {"mu": 0.1}),
     "walls": Case(tanks, SQUARE),

@@ -18,7 +18,8 @@ def rigid_body(x, u, np):
     return np.stack([x[1] * (2 + x[2]), -x[0] * (2 + x[2]) + 0.3 * np.sin(x[2]), 0.4 * x[0] * x[1] + u[0]])
 
 
-@pytest.mark.parametrize("precision", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_a_nonlinear_plant_that_turns_through_two_radians(precision):
     grid, rng = js.Grid([js.uniform_axis(-1, 1, 200)] * 3), np.random.default_rng(0)
     system = js.System(lambda x, u: rigid_body(x, u, jnp))
@@ -32,7 +33,7 @@ def test_a_nonlinear_plant_that_turns_through_two_radians(precision):
     assert (hi - lo + 1).prod(axis=1).sum() <= 1.5 * (last - first + 1).prod(axis=1).sum()
 
 
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("discrete", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_disturbance_turns_with_the_plant_through_a_hold(discrete):
     tau, push, holds = 0.05, np.array([0.0, 0.005 if discrete else 0.1]), [2, 5, 24]
     matrix = expm(TURNING * tau) if discrete else TURNING

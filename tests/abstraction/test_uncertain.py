@@ -10,6 +10,8 @@ import pytest
 
 import jaxsym as js
 
+pytestmark = pytest.mark.unoptimised
+
 GRID = js.Grid([js.uniform_axis(-1, 1, 40), js.uniform_axis(-1, 1, 40)])
 INPUTS = np.linspace(-2, 2, 9)
 W = js.Box([0.8, 0.0], [1.3, 0.3])  # a mass, and a wind from one side
@@ -49,6 +51,7 @@ def test_true_runs_stay_safe_at_each_corner_and_under_switching(controller, corn
     assert "every signal w from (0.8, 0) to (1.3, 0.3)" in controller.guarantee
 
 
+@pytest.mark.slow
 def test_it_wins_more_than_one_additive_disturbance(problem, controller):
     gain, spread = (1 / 0.8 + 1 / 1.3) / 2, (1 / 0.8 - 1 / 1.3) / 2
     lumped = js.System(lambda x, u: cart(x, u, [1 / gain, 0.15]), [0, spread * (2 + 1.5 * np.sin(1)) + 0.15])
@@ -79,6 +82,7 @@ HARD = {
 @pytest.mark.slow
 @pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.optimised
 def test_no_true_successor_is_missing(name, discrete):
     rate, grid, rng = HARD[name], js.Grid([js.uniform_axis(-3, 3, 600)]), np.random.default_rng(1)
     system = js.System(lambda x, u, w: rate(x, u, w, jnp), discrete=discrete, uncertain=W)
@@ -100,6 +104,8 @@ def test_no_true_successor_is_missing(name, discrete):
         assert ((x[enabled] >= near - 1e-3) & (x[enabled] <= far + 1e-3)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_an_uncertain_inflow_keeps_the_empty_tank():
     tank = js.System(lambda x, u, w: w[0] * u[0] - w[1] * jnp.sqrt(x[0]), uncertain=js.Box([0, 0.4], [1, 0.6]))
     controller = js.synthesize(

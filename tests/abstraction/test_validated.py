@@ -10,7 +10,7 @@ from scipy.linalg import expm
 import jaxsym as js
 
 SINGLE = ["pendulum", "stiff", "Coulomb friction", "unicycle", "Henon map"]
-QUICK = [("pendulum", "float32"), ("Coulomb friction", "float64"), ("Henon map", "float64")]
+QUICK = [("Coulomb friction", "float64"), ("Henon map", "float64")]
 
 
 def assert_holds(model, cell, choice, end):
@@ -53,7 +53,7 @@ def test_pairs_that_escape_are_disabled_and_counted():
     assert model.count_pairs(escaping).not_finite >= escaping.sum()
 
 
-@pytest.mark.parametrize("precision", ["float64", "float32"])
+@pytest.mark.parametrize("precision", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
 def test_cells_far_smaller_than_the_integration_error(precision):
     matrix = np.array([[0.0, 3.0], [-3.0, -0.2]])
     start, tau = np.array([1.0, 0.5]), 0.7
@@ -65,6 +65,7 @@ def test_cells_far_smaller_than_the_integration_error(precision):
     assert_holds(model, grid.locate(start), 0, end)
 
 
+@pytest.mark.slow
 def test_a_narrow_spike_between_the_integrators_points_is_not_missed():
     def spike(x, u):
         return 1 - 0.999 * jnp.exp(-(((x - 0.3137) / 1e-3) ** 2))
@@ -77,6 +78,7 @@ def test_a_narrow_spike_between_the_integrators_points_is_not_missed():
     assert_holds(model, [100], 0, end)
 
 
+@pytest.mark.unoptimised
 def test_between_samples_a_thin_wall_cannot_be_jumped():
     system, grid = js.System(lambda x, u: u), js.Grid(js.uniform_axis(0, 10, 100))
     spec = js.Reach(js.Box(8, 10), avoid=js.Box(5.02, 5.08))
@@ -88,6 +90,7 @@ def test_between_samples_a_thin_wall_cannot_be_jumped():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_between_samples_a_full_turn_is_not_safe():
     system, grid = (
         js.System(lambda x, u: [-x[0] * 0.3 + x[1], -x[0] - 0.3 * x[1]]),

@@ -13,6 +13,8 @@ from jaxsym.checks.audit import _own_promise
 from jaxsym.checks.runs import broken_promise
 from jaxsym.controllers.closed_loop import Motion
 
+pytestmark = pytest.mark.unoptimised
+
 GRID, SYSTEM, INPUTS = js.Grid(js.uniform_axis(0, 10, 100)), js.System(lambda x, u: u), [-1, 0, 1]
 LOW, HIGH, WALL = js.Box(1, 3), js.Box(6, 9), js.Box(4.95, 5.05)
 MASK = np.arange(100) > 60

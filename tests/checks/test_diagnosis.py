@@ -2,6 +2,8 @@ import pytest
 
 import jaxsym as js
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.mark.parametrize(
     "bounds, error, words",

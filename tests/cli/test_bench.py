@@ -4,9 +4,12 @@ import json
 
 import pytest
 
+import jaxsym as js
 from jaxsym import bench
 from jaxsym.checks.arithmetic import Verdict
 from jaxsym.cli import main
+
+pytestmark = pytest.mark.unoptimised
 
 
 @pytest.fixture(autouse=True)
@@ -15,6 +18,7 @@ def one_repeat(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_this_device_passes(capsys):
     assert main(["bench", "dcdc", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
@@ -27,12 +31,15 @@ def test_this_device_passes(capsys):
 @pytest.mark.parametrize(
     ("known", "faults", "failed"),
     [
-        (593_090, [], ["dcdc, GrowthBound"]),
-        (600_000, [], ["dcdc, Validated", "dcdc, GrowthBound"]),
-        (593_089, ["exp is off"], ["float64", "float32"]),
+        (601, [], ["dcdc, GrowthBound"]),
+        (602, [], ["dcdc, Validated", "dcdc, GrowthBound"]),
+        (600, ["exp is off"], ["float64", "float32"]),
     ],
 )
 def test_a_failure_is_named_and_gives_status_1(known, faults, failed, monkeypatch, capsys):
+    system, grid = js.System(lambda x, u: x / 2, discrete=True), js.Grid(js.uniform_axis(-1, 1, 600))
+    all_win = js.Problem(system, grid, [0], 1, js.Stay(js.Box(-1, 1)), js.GrowthBound([[0.5]]))
+    monkeypatch.setattr(bench.examples, "load", lambda name: all_win)
     monkeypatch.setitem(bench.KNOWN, "dcdc", known)
     monkeypatch.setattr(bench, "check_arithmetic", lambda dtype: Verdict(1, faults))
     assert main(["bench", "dcdc"]) == 1

@@ -7,6 +7,9 @@ import time
 import pytest
 
 import jaxsym as js
+from jaxsym.cli import main
+
+pytestmark = pytest.mark.unoptimised
 
 PLANT = """
 import jaxsym as js
@@ -85,12 +88,16 @@ def test_a_mistake_in_the_file_shows_its_line(tmp_path, body, words):
         ("show file", "neither a jaxsym controller"),
     ],
 )
-def test_bad_arguments(tmp_path, args, words):
+def test_bad_arguments(tmp_path, monkeypatch, capsys, args, words):
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "file").write_text("text")
-    assert words in command(tmp_path, *args.split(), status=2)
+    assert main(args.split()) == 2
+    said = capsys.readouterr().err
+    assert words in said and "Traceback" not in said
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_ctrl_c_stops_a_long_run(tmp_path):
     args = "run upright --validated --memory 1 --out o".split()  # many minutes of work, inside the game's loop
     restore = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731

@@ -5,7 +5,6 @@ import subprocess
 import sys
 import threading
 
-import jax
 import pytest
 
 import jaxsym as js
@@ -13,6 +12,8 @@ from jaxsym._progress import progress_bar, working
 from jaxsym.cli import main
 from tests.cli.test_cli import write
 from tests.cli.test_startup import COMMAND, with_jax_replaced
+
+pytestmark = pytest.mark.unoptimised
 
 
 class Terminal(io.StringIO):
@@ -73,7 +74,6 @@ def test_a_pipe_gets_a_few_plain_lines_and_quiet_gets_none(tmp_path, monkeypatch
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    monkeypatch.setattr(jax.config, "update", lambda *setting: None)  # the command's cache is not for other tests
     pipe, terminal = io.StringIO(), Terminal()
     for stream, flags in ((pipe, []), (terminal, ["--quiet"])):
         monkeypatch.setattr(sys, "stderr", stream)

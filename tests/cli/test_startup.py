@@ -5,7 +5,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import pytest
 
 import jaxsym as js
@@ -69,7 +68,6 @@ def run_file(tmp_path, monkeypatch, capsys):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(jax.config, "update", lambda *setting: None)  # the command's cache is not for other tests
     return run
 
 

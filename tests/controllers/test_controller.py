@@ -9,6 +9,8 @@ from plain import tampered
 import jaxsym as js
 from jaxsym.examples.pendulum import pendulum
 
+pytestmark = pytest.mark.unoptimised
+
 GRID = js.Grid([js.uniform_axis(-1, 1, 40)] * 2)
 MATRIX = np.array([[0, 1], [1.96, -6]])
 PROBLEM = js.Problem(

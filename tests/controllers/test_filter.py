@@ -198,6 +198,7 @@ def test_with_slack_the_certificate_checks_actions_that_are_not_preferred():
 
 
 @pytest.mark.parametrize("holds", [1, pytest.param([1, 4], marks=pytest.mark.slow)])
+@pytest.mark.unoptimised
 def test_hostile_agents_stay_safe(holds):
     tau, agents = 0.2, 10_000
     cart = js.System(lambda x, u: [x[1], u[0]], disturbance=1e-4)  # this covers the rounding to float32 in the runs

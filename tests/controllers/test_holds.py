@@ -10,6 +10,8 @@ from scipy.linalg import expm
 import jaxsym as js
 from jaxsym.examples import balance, pendulum_sequence
 
+pytestmark = pytest.mark.unoptimised
+
 # The state and the input together.
 GENERATOR = np.array([[-0.1, 5, 0], [-5, -0.1, 1], [0, 0, 0]])
 OSCILLATOR = js.Problem(
@@ -82,17 +84,20 @@ def test_bad_holds_are_named(holds):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_oscillator_wins_at_a_long_period():
     assert share(OSCILLATOR.replace(tau=0.3, holds=1)) >= 0.95
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("eta, tau, least", [(0.1, 0.01, 0.78), (0.2, 0.02, 0.72)])
+@pytest.mark.optimised
 def test_balance_wins_at_a_short_period(eta, tau, least):
     assert share(balance.make(eta=eta).replace(tau=tau, holds="auto")) >= least
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_papers_sequence_is_certified_on_a_hundred_cells():
     edges = np.array([0, 0.2, 0.4, 0.5, 0.6, 0.9])
     grid = js.Grid([js.Axis(np.union1d(-edges, edges))] * 2)

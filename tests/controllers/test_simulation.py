@@ -9,6 +9,8 @@ import jaxsym as js
 from jaxsym._types import Outcome
 from jaxsym.controllers.strategy import Strategy
 
+pytestmark = pytest.mark.unoptimised
+
 LINE, PLANE = js.Grid(js.uniform_axis(-1.5, 1.5, 10)), js.Grid([js.uniform_axis(-4, 4, 10)] * 2)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import operator
 
 import jax
@@ -17,6 +18,7 @@ from jaxsym.enclosures.signs import SIGNED_OPS
 from jaxsym.programs.points import POINT_OPS
 
 mp.mp.prec = 200
+BATCH = 1500  # intervals in each call, so that an operation compiles once for a type
 
 
 def _exp(x):
@@ -33,12 +35,18 @@ def _power(a, b):
     return (1 if a > 0 else (-1) ** int(b % 2) if b == int(b) else mp.nan) * _exp(b * mp.log(abs(a)))
 
 
+@functools.cache
+def _sinc_series(order):
+    return [(-1) ** ((p + order) // 2) / (mp.factorial(p) * (p + order + 1)) for p in range(order % 2, 60, 2)]
+
+
 def _sinc(x, order):
     if abs(x) < 1:
-        terms = range(order % 2, 60, 2)
-        return sum((-1) ** ((p + order) // 2) * x**p / (mp.factorial(p) * (p + order + 1)) for p in terms)
-    waves = [mp.sin(x), mp.cos(x), -mp.sin(x), -mp.cos(x)]
-    return sum(mp.ff(order, k) * (-1) ** k * waves[(order - k) % 4] / x ** (k + 1) for k in range(order + 1))
+        square = x * x
+        return x ** (order % 2) * functools.reduce(lambda total, term: total * square + term, _sinc_series(order)[::-1])
+    cos, sin = mp.cos_sin(x)
+    waves = [sin, cos, -sin, -cos]
+    return sum(math.perm(order, k) * (-1) ** k * waves[(order - k) % 4] / x ** (k + 1) for k in range(order + 1))
 
 
 UNARY = {
@@ -97,38 +105,46 @@ def compiled(name):
     return jax.jit(CASES[name][0])
 
 
+def enclosed(name, *operands):
+    batch = jax.tree.map(lambda end: np.resize(end, BATCH), operands)
+    with float64():
+        return [np.asarray(end)[: len(operands[0].lo)] for end in compiled(name)(*batch)]
+
+
 def check(name, dtype, ends):
     """`ends` is (operands, 2, count). Returns the results' ends."""
     _, exact, arity = CASES[name]
     # As in a program, an end is never subnormal.
     operands = [iv.narrow(*np.sort(pair.astype(dtype), axis=0), dtype) for pair in ends[:arity]]
-    with float64():
-        lo, hi = (np.asarray(end) for end in compiled(name)(*operands))
+    lo, hi = enclosed(name, *operands)
     assert lo.dtype == dtype
     for k in np.flatnonzero(lo <= hi):
-        boxes = [(mp.mpf(float(a.lo[k])), mp.mpf(float(a.hi[k]))) for a in operands]
+        boxes = [(float(a.lo[k]), float(a.hi[k])) for a in operands]
+        least, most = mp.mpf(float(lo[k])), mp.mpf(float(hi[k]))
         for point in itertools.product(*map(_hard_points, boxes)):
             try:
                 value = mp.mpmathify(exact(*point) + 0)
             except ZeroDivisionError:
                 value = mp.nan
             assert isinstance(value, mp.mpf) and not mp.isnan(value), f"undefined at {point}, yet bounded"
-            assert mp.mpf(float(lo[k])) <= value <= mp.mpf(float(hi[k])), (boxes, point, lo[k], hi[k])
+            assert least <= value <= most, (boxes, point, lo[k], hi[k])
     return lo, hi
 
 
+@functools.cache
 def _hard_points(box):
-    lo, hi = box
+    lo, hi = map(mp.mpf, box)
     first = mp.ceil(lo / (mp.pi / 2)) if abs(lo) < 1e30 else 0
     return {
         x for x in (lo, hi, (lo + hi) / 2, mp.mpf(0), *((first + k) * mp.pi / 2 for k in range(4))) if lo <= x <= hi
     }
 
 
+@pytest.mark.parametrize("each", [60, pytest.param(BATCH // 5, marks=pytest.mark.slow)])  # of five kinds
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", CASES)
-def test_contains_the_exact_value(name, dtype):
-    rng, info, count = np.random.default_rng(0), np.finfo(dtype), 300 if CASES[name][2] == 1 else 100
+def test_contains_the_exact_value(name, dtype, each):
+    rng, info, count = np.random.default_rng(0), np.finfo(dtype), each if CASES[name][2] == 1 else each // 3
     special = [
         0,
         0.4142,
@@ -160,14 +176,15 @@ def test_contains_the_exact_value(name, dtype):
     lo, hi = check(name, dtype, np.stack([start, other], axis=1))
     assert np.isfinite([lo, hi]).all(axis=0).mean() > 0.15, "an interval that is always undefined proves nothing"
 
-    floats = st.floats(allow_nan=False, allow_infinity=False, width=info.bits)
 
-    @settings(max_examples=10)
-    @given(st.lists(floats, min_size=4, max_size=4))
-    def drawn(values):
-        check(name, dtype, np.reshape(values, (2, 2, 1)))
-
-    drawn()
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@settings(max_examples=10)
+@given(data=st.data())
+def test_contains_the_exact_value_on_drawn_intervals(dtype, data):
+    floats = st.floats(allow_nan=False, allow_infinity=False, width=np.finfo(dtype).bits)
+    ends = np.reshape(data.draw(st.lists(floats, min_size=4, max_size=4)), (2, 2, 1))
+    for name in CASES:
+        check(name, dtype, ends)
 
 
 @pytest.mark.parametrize("name", UNARY)
@@ -184,6 +201,5 @@ def test_every_operation_is_covered():
 
 @pytest.mark.parametrize("name", sorted(set(UNARY) - {"finite", "isnan"}))
 def test_undefined_spreads(name):
-    with float64():
-        lo, hi = compiled(name)(iv.Interval(np.array([np.nan, 0.5]), np.array([0.5, np.nan])))
-    assert not (np.asarray(lo) <= np.asarray(hi)).any()
+    lo, hi = enclosed(name, iv.Interval(np.array([np.nan, 0.5]), np.array([0.5, np.nan])))
+    assert not (lo <= hi).any()

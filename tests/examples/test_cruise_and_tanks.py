@@ -1,9 +1,12 @@
 """The cruise control and the two tanks in true runs, with their equations written again in NumPy."""
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 
 from jaxsym import examples
+
+pytestmark = pytest.mark.unoptimised
 
 
 def test_hostile_drivers_keep_their_distance_behind_the_filter():
@@ -31,6 +34,8 @@ def test_hostile_drivers_keep_their_distance_behind_the_filter():
     assert passed > 0.2 and controller([60, 22], wanted=1.234)[0] == 1.234
 
 
+@pytest.mark.slow
+@pytest.mark.optimised
 def test_empty_tanks_fill_in_the_certified_time_and_hold_the_level():
     problem = examples.load("two-tanks")
     controller = problem.solve()

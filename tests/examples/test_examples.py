@@ -25,7 +25,9 @@ def starts_in(controller, count, seed=0):
     return np.where(grid.locate(x) == cells, x, np.nextafter(x, (lo + hi) / 2))
 
 
-@pytest.mark.parametrize("name", KNOWN)
+@pytest.mark.parametrize(
+    "name", ["dcdc", "vehicle", *(pytest.param(name, marks=pytest.mark.slow) for name in ("upright", "aircraft"))]
+)
 def test_reference_results(name, reference):
     problem = examples.load(name)
     model = problem.abstract()
@@ -44,7 +46,7 @@ def test_validated_wins_nearly_as_much_or_more(name):
     assert examples.load(name).replace(bound=None).solve().winning.sum() >= 0.995 * KNOWN[name][1]
 
 
-@pytest.mark.parametrize("disturbance, error", [(None, 0), ([0.02, 0.5], 0.01)])
+@pytest.mark.parametrize("disturbance, error", [pytest.param(None, 0, marks=pytest.mark.slow), ([0.02, 0.5], 0.01)])
 def test_ten_thousand_pendulums_stay_safe(disturbance, error):
     problem = examples.load("pendulum")
     problem = problem.replace(system=js.System(problem.system.f, disturbance), measurement_error=error)
@@ -55,6 +57,7 @@ def test_ten_thousand_pendulums_stay_safe(disturbance, error):
     assert controller.volume > 3 and (np.abs(runs.states) <= 1).all()
 
 
+@pytest.mark.slow
 def test_the_papers_sequence_is_certified_and_runs_keep_the_time():
     problem = pendulum_sequence.problem
     controller = problem.solve()

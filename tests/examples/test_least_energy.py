@@ -1,11 +1,13 @@
 """The swing-up with the least energy, beside the quickest."""
 
 import numpy as np
+import pytest
 
 import jaxsym as js
 from jaxsym.examples.least_energy import TAU, problem, quickest
 
 
+@pytest.mark.slow
 def test_it_is_slower_and_cheaper_and_keeps_its_bound():
     model, rng = problem.abstract(), np.random.default_rng(0)
     cheap, quick = (js.synthesize(model, spec) for spec in (problem.spec, quickest.spec))

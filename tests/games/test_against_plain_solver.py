@@ -12,6 +12,8 @@ from jaxsym.games.arena import Arena
 from jaxsym.games.fixpoints import reach
 from jaxsym.goals.promise import CellSets
 
+pytestmark = pytest.mark.unoptimised
+
 # Each axis: its kind and cell count. An "ignored" axis is uniform, and the plant does not depend on it.
 LAYOUTS = {
     "line": ([("log", 30)], "CellTest"),
@@ -25,6 +27,7 @@ LAYOUTS = {
     "recomputed": ([("ignored", 9), ("edges", 5), ("periodic", 5)], "CellTest"),
     "four axes": ([("uniform", 5), ("edges", 4), ("periodic", 4), ("uniform", 4)], "CellTest"),
 }
+QUICK = "line", "narrow", "rows"  # one for each box test
 
 
 def make_axis(kind, cells, rng):
@@ -61,7 +64,9 @@ def steps_of(controller):
     return {cell: controller.steps[cell] for cell in plain.cells_of(controller.winning)}
 
 
-@pytest.mark.parametrize("name", LAYOUTS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in LAYOUTS]
+)
 def test_games_equal_the_plain_solver(name, monkeypatch):
     if name == "narrow":
         monkeypatch.setattr(choice, "SMALL_GRID", 0)

@@ -37,6 +37,7 @@ def digests(*workers):
     return [[line for line in output.splitlines() if line.startswith("digest")] for output in outputs]
 
 
+@pytest.mark.slow
 def test_devices_and_processes_give_the_same_bits():
     one, four = digests(start(), start(devices=4))
     with socket.socket() as probe:
@@ -46,6 +47,7 @@ def test_devices_and_processes_give_the_same_bits():
     assert len(one) == 4 and one == four == first == second
 
 
+@pytest.mark.unoptimised
 def test_every_hot_function_lowers_for_cuda(monkeypatch):
     lowered = set()
 
@@ -85,7 +87,8 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
     }
 
 
-@pytest.mark.parametrize("name", ["pendulum", "vehicle"])
+@pytest.mark.parametrize("name", ["pendulum", pytest.param("vehicle", marks=pytest.mark.slow)])
+@pytest.mark.unoptimised
 def test_other_values_do_not_recompile(name):
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(

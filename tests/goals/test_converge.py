@@ -19,6 +19,8 @@ from jaxsym.abstraction.local_law import local_law
 from jaxsym.enclosures.matrices import Matrix, inverse, transition
 from jaxsym.examples import load
 
+pytestmark = pytest.mark.unoptimised
+
 GRID = js.Grid([js.log_axis(-1, 1, 0.2, deadzone=0.01), js.log_axis(-3, 3, 0.2, deadzone=0.03)])
 INPUTS, TAU = np.linspace(-15, 15, 11), 0.02
 WALL = js.Box([-1, 1.5], [-0.6, 3])
@@ -157,7 +159,7 @@ def test_a_transition_holds_every_product_of_exponentials(seed, duration, radius
         ({"spec": js.Converge([0.5, 0]), "inputs": [-1, 1]}, "no equilibrium"),
         ({"system": js.System(lambda x, u: jnp.stack([x[0], u[0]]))}, "cannot be stabilised"),
         ({"system": js.System(lambda x, u: jnp.stack([x[1], u[0] - jnp.sign(x[1])]))}, "jumps"),
-        ({"system": js.System(pendulum, [0, 14])}, "No law could be proved"),
+        pytest.param({"system": js.System(pendulum, [0, 14])}, "No law could be proved", marks=pytest.mark.slow),
         ({"spec": js.Converge([0, 0], js.Box([-0.1, 0], [0.1, 1]))}, "touches the set to avoid"),
         ({"spec": js.Converge([1, 0])}, "strictly inside"),
         ({"spec": js.Converge([0])}, "1 entries for 2 axes"),
@@ -218,6 +220,7 @@ def test_the_table_goes_round_a_wall_and_hands_over_in_time():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_cart_pole_converges():
     problem = load("cart-pole-converge")
     controller, grid = problem.solve(), problem.grid

@@ -23,6 +23,8 @@ from jaxsym.games.windows import Windows
 from jaxsym.goals.promise import CellSets
 from jaxsym.tuning.fingerprint import fingerprint
 
+pytestmark = pytest.mark.unoptimised
+
 INPUTS = np.array(list(itertools.product([-0.7, 0, 0.7], [-0.8, 0, 0.8])))
 TARGET, WALL = js.Box([-0.65, -0.85], [0.65, -0.25]), js.Box([-0.3, 0.11], [0.45, 0.2])
 OPTIONS = {
@@ -39,6 +41,12 @@ OPTIONS = {
     "reads the state": [True, False],
 }
 PLAIN = {name: values[0] for name, values in OPTIONS.items()}
+# Each kind of cost meets each value of each option. The other pairs are in test_combinations.py.
+SETTINGS = [
+    setting
+    for reads in OPTIONS["reads the state"]
+    for setting in pairwise.covering(OPTIONS | {"reads the state": [reads]}, in_pairs=False)
+]
 
 
 def rates(setting, x, u, np, lift=0.1):
@@ -143,7 +151,7 @@ def test_the_bound_is_the_least_and_true_runs_keep_it(solved):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("setting", pairwise.covering(OPTIONS, lambda setting: True)[0])
+@pytest.mark.parametrize("setting", SETTINGS)
 def test_combination(setting, monkeypatch):
     if setting["accelerator"]:
         monkeypatch.setattr(Placement, "on_cpu", False)
@@ -151,21 +159,6 @@ def test_combination(setting, monkeypatch):
     model = problem.abstract()
     assert model.stores_boxes == setting["stored"]
     check_setting(setting, problem, model, js.synthesize(model, problem.spec))
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_random_games_against_exact_value_iteration(solved, seed):
-    model, rng = solved[1], np.random.default_rng(seed)
-    free = rng.random(model.grid.shape) < 0.98
-    target = free & (TARGET.inside(model.grid) | (rng.random(free.shape) < 0.1))
-    shape = *free.shape, len(INPUTS)
-    prices = rng.choice([0, 1, 1e-20, np.inf], shape, p=[0.4, 0.45, 0.1, 0.05]) * rng.uniform(0.1, 1, shape)
-    with float64():
-        way, least = cheapest(Arena(model.table, free), target, free & ~target, prices)
-    exact = least_totals(model, target, free, prices, Fraction)
-    np.testing.assert_allclose(least, exact.astype(float), rtol=1e-13)
-    assert (exact <= least.astype(object)).all(), "sums must round upward"
-    assert np.array_equal(way.cells, np.isfinite(least)) and way.steps.max() > 2
 
 
 @pytest.mark.parametrize("price", [0, 1])
@@ -263,3 +256,19 @@ def test_a_checkpoint_sees_the_cost(solved):
     problem = problem.replace(inputs=[0.0, 1.0], feedback=lambda x, v: v[0] * x)
     costs = (lambda x, u: u[0] ** 2), (lambda x, u: u[-1] ** 2)
     assert len({fingerprint(problem.replace(spec=js.Reach(TARGET, WALL, cost))) for cost in costs}) == 2
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("seed", range(4))
+def test_random_games_against_exact_value_iteration(solved, seed):
+    model, rng = solved[1], np.random.default_rng(seed)
+    free = rng.random(model.grid.shape) < 0.98
+    target = free & (TARGET.inside(model.grid) | (rng.random(free.shape) < 0.1))
+    shape = *free.shape, len(INPUTS)
+    prices = rng.choice([0, 1, 1e-20, np.inf], shape, p=[0.4, 0.45, 0.1, 0.05]) * rng.uniform(0.1, 1, shape)
+    with float64():
+        way, least = cheapest(Arena(model.table, free), target, free & ~target, prices)
+    exact = least_totals(model, target, free, prices, Fraction)
+    np.testing.assert_allclose(least, exact.astype(float), rtol=1e-13)
+    assert (exact <= least.astype(object)).all(), "sums must round upward"
+    assert np.array_equal(way.cells, np.isfinite(least)) and way.steps.max() > 2

@@ -11,6 +11,8 @@ from jaxsym.games.fixpoints import reach
 from jaxsym.goals.promise import Promise
 from jaxsym.goals.spec import Play, Spec
 
+pytestmark = pytest.mark.unoptimised
+
 
 class StayFor(Spec):
     """Stay in `safe` for some periods. The mode counts the samples."""

@@ -15,6 +15,8 @@ from jaxsym.checks.certificate import faults
 from jaxsym.goals.promise import CellSets
 from jaxsym.tuning.fingerprint import fingerprint
 
+pytestmark = pytest.mark.unoptimised
+
 SETS = {
     "a": js.Box([-0.9, -0.9], [-0.2, -0.2]),
     "b": js.Box([0.2, 0.2], [0.9, 0.9]),

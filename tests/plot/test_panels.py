@@ -8,6 +8,8 @@ import jaxsym as js
 from jaxsym.cli import commands, main
 from jaxsym.plot import regions
 
+pytestmark = pytest.mark.unoptimised
+
 GRID = js.Grid([js.uniform_axis(-1.3, 1.3, 13), js.uniform_axis(-1, 1, 10)])
 WALL, PILLAR = js.Box([1.05, -np.inf], [2, np.inf]), js.Box([-1.2, 0.85], [-1, 1])
 SPEC = js.Reach(js.Box([-0.45, -0.5], [0.55, 0.5]), avoid=WALL | PILLAR)

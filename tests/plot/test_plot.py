@@ -5,6 +5,8 @@ import pytest
 import jaxsym as js
 from jaxsym.examples import pendulum_sequence
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.fixture(autouse=True)
 def close_figures():

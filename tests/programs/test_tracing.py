@@ -10,6 +10,7 @@ import jaxsym as js
 from jaxsym._runtime import float64
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
+from jaxsym.enclosures.evaluation import enclose_on_host
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.derivatives import jacobian
 from jaxsym.programs.evaluation import evaluate
@@ -91,9 +92,30 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_program_derivative_and_enclosure(name):
-    rng, f = np.random.default_rng(0), FUNCTIONS[name]
+def test_program_derivative_and_enclosure(name, monkeypatch):
+    def in_numpy(program, box, table):
+        return enclose_on_host(program, box, list(map(iv.Interval, *table)))
+
+    monkeypatch.setattr("jaxsym.enclosures.enclosure.enclose", in_numpy)
+    check_function(FUNCTIONS[name], jit=lambda function: function)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in ("kinks", "logarithms") else pytest.mark.slow)
+        for name in FUNCTIONS
+        if name in ("softmax", "gelu") or name not in ACTIVATIONS.split()
+    ],
+)
+def test_the_same_when_compiled(name):
+    check_function(FUNCTIONS[name], jax.jit)
+
+
+def check_function(f, jit):
+    rng = np.random.default_rng(0)
     lo = rng.uniform(-1, 0.7, (3, 3, 400))  # (axis, input, box)
     hi = lo + rng.choice([1e-4, 0.03, 0.3], lo.shape)
     points = lo + (hi - lo) * np.clip(rng.uniform(-0.5, 1.5, (20, *lo.shape)), 0, 1)
@@ -101,16 +123,17 @@ def test_program_derivative_and_enclosure(name):
         plant = Plant(js.System(f), 3, INPUTS)
         table, graph = list(plant.table[:, :, None]), plant.graph
         truth = jax.jit(jax.vmap(jax.vmap(jax.vmap(f, (1, None), 1), (1, 0), 1), (0, None)))
-        values = np.asarray(truth(points, INPUTS))
-        program = graph.program(plant.rates + sum(jacobian(graph, plant.rates, 3), []))
-        outputs = np.array(np.broadcast_arrays(lo[0], *jax.jit(lambda x: evaluate(program, x, table))(list(lo))))[1:]
         steps = 1e-6 * np.eye(3)[:, :, None, None]
-        slopes = np.asarray(truth(lo + steps, INPUTS) - truth(lo - steps, INPUTS)).swapaxes(0, 1) / 2e-6
-        assert outputs[:3] == pytest.approx(np.asarray(truth(lo[None], INPUTS)[0]), rel=1e-12, abs=1e-12)
+        asked = np.concatenate([lo[None], lo + steps, lo - steps, points])
+        (at_lo,), above, below, values = np.split(np.asarray(truth(asked, INPUTS)), [1, 4, 7])
+        program = graph.program(plant.rates + sum(jacobian(graph, plant.rates, 3), []))
+        outputs = np.array(np.broadcast_arrays(lo[0], *jit(lambda x: evaluate(program, x, table))(list(lo))))[1:]
+        slopes = (above - below).swapaxes(0, 1) / 2e-6
+        assert outputs[:3] == pytest.approx(at_lo, rel=1e-12, abs=1e-12)
         assert np.isclose(outputs[3:].reshape(slopes.shape), slopes, rtol=1e-5, atol=1e-6).mean() > 0.999
 
         enclosure, terms = Enclosure.of(graph, plant.rates, 3, flow=False)
-        image = jax.jit(lambda box: enclosure.image(box, terms))(list(map(iv.Interval, lo, hi)))
+        image = jit(lambda box: enclosure.image(box, terms))(list(map(iv.Interval, lo, hi)))
     low, high = (np.array([np.broadcast_to(end, lo[0].shape) for end in ends]) for ends in zip(*image))
     assert np.isfinite(high - low).mean() > 0.95
     assert not (values < low - 1e-14).any() and not (values > high + 1e-14).any()

@@ -13,6 +13,8 @@ import jaxsym as js
 from jaxsym.tuning import sweep as sweep_module
 from jaxsym.tuning.fingerprint import fingerprint
 
+pytestmark = pytest.mark.unoptimised
+
 RELEASED = Path(__file__).parents[1] / "data" / "version1-sweep.jsonl"
 
 

@@ -8,6 +8,8 @@ import pytest
 
 import jaxsym as js
 
+pytestmark = pytest.mark.unoptimised
+
 LINE = js.Grid(js.uniform_axis(-1, 1, 100))
 UNSTABLE = js.System(lambda x, u: x + u)
 BASE = js.Problem(UNSTABLE, LINE, np.linspace(-2, 2, 9), 0.1, js.ReachAndStay(js.Box(-0.2, 0.2)))

@@ -10,6 +10,8 @@ from matplotlib.figure import Figure
 import jaxsym as js
 from jaxsym.cli import main
 
+pytestmark = pytest.mark.unoptimised
+
 SOURCE = """
 import jaxsym as js
 

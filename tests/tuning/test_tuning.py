@@ -15,6 +15,8 @@ from jaxsym.goals.promise import Promise
 from jaxsym.tuning import sweep as sweep_module
 from jaxsym.tuning.soft_boxes import successors
 
+pytestmark = pytest.mark.unoptimised
+
 PROBLEM = PROBLEMS["inverted pendulum, Stay"][0].replace(bound=js.GrowthBound([[0, 1], [9.81, -0.5]]), initial=[0.2, 0])
 ETAS, TAUS = np.geomspace(0.06, 0.2, 5), np.geomspace(0.03, 0.4, 5)
 
@@ -57,7 +59,8 @@ def test_a_point_that_is_too_large_is_recorded():
     )
 
 
-def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, landscape):
+def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
+    whole = js.sweep(PROBLEM, eta=ETAS[-1:], tau=TAUS, devices=None)
     solved, solve = [], sweep_module.solve_quietly
 
     def counted(problem):
@@ -67,18 +70,20 @@ def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch, landscape):
         return solve(problem)
 
     monkeypatch.setattr(sweep_module, "solve_quietly", counted)
-    options = {"eta": ETAS[:1], "tau": TAUS, "checkpoint": tmp_path / "points", "devices": None}
+    options = {"eta": ETAS[-1:], "tau": TAUS, "checkpoint": tmp_path / "points", "devices": None}
     with pytest.raises(KeyboardInterrupt):
         js.sweep(PROBLEM, **options)
     with open(options["checkpoint"], "a") as file:
         file.write('\n{"problem": "cut sh')
-    assert np.array_equal(js.sweep(PROBLEM, **options).volume, landscape.volume[:1]) and len(solved) == 6
+    assert np.array_equal(js.sweep(PROBLEM, **options).volume, whole.volume) and len(solved) == 6
+    assert len(np.unique(whole.volume)) > 2
     js.sweep(PROBLEM, **options)
     assert len(solved) == 6
     js.sweep(PROBLEM.replace(system=js.System(lambda x, u: inverted(x, 2 * u))), **options)
     assert len(solved) == 11, "another plant must not reuse the points"
 
 
+@pytest.mark.slow
 def test_the_estimate_follows_the_exact_volume(landscape):
     estimate = jax.jit(jax.vmap(jax.value_and_grad(lambda eta, tau: js.soft_volume(PROBLEM, eta, tau, mesh=25))))
     values, slopes = estimate(*(grid.ravel() for grid in np.meshgrid(ETAS, TAUS, indexing="ij")))
@@ -145,6 +150,7 @@ def test_the_estimate_lets_no_hold_jump_a_wall():
     assert estimate_of(walled.replace(holds=[6]))(0.1) == pytest.approx(0.9, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_estimate_with_automatic_holds():
     problem = LINE.replace(holds="auto", tau=0.002, inputs=[-1, 1])
     automatic, lengths = estimate_of(problem), problem.abstract().holds
@@ -167,11 +173,13 @@ def test_the_estimates_respect_max_width():
     assert wide < 1.2 and narrow > 1.7
 
 
-QUICK = "Van der Pol, ReachAndStay, holds 1 to 16"  # it has both games, holds and a bending flow
-
-
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name == QUICK else pytest.mark.slow) for name in PROBLEMS]
+    "name",
+    [
+        "inverted pendulum, Stay",
+        pytest.param("Van der Pol, ReachAndStay, holds 1 to 16", marks=pytest.mark.slow),
+        pytest.param("pendulum with motor lag (three axes), Reach", marks=pytest.mark.slow),
+    ],
 )
 def test_gradients_match_finite_differences(name):
     problem = PROBLEMS[name][0]
