@@ -3,6 +3,7 @@
 import collections
 import concurrent.futures
 import contextlib
+import contextvars
 import dataclasses
 import os
 import time
@@ -26,11 +27,31 @@ Result = TypeVar("Result")
 SHARDS = "shards"
 SPLIT, WHOLE = PartitionSpec(SHARDS), PartitionSpec()
 _MOST_THREADS = 4
+_USER_HAS_FLOAT64: contextvars.ContextVar[bool] = contextvars.ContextVar("user_has_float64")
 
 
-def float64() -> contextlib.AbstractContextManager[None]:
-    """A context in which JAX has 64-bit types. The user's global setting is left alone."""
-    return vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"](True)  # moved in JAX 0.8
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """A context or decorator for our JAX code, which mixes ranks and types even if the user's own may not."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextlib.contextmanager
+def float64() -> Iterator[None]:
+    """A context in which JAX has 64-bit types, and its standard promotion. The user's settings are left alone."""
+    enable_x64 = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]  # moved in JAX 0.8
+    token = _USER_HAS_FLOAT64.set(user_has_float64())
+    try:
+        with enable_x64(True), standard_promotion():
+            yield
+    finally:
+        _USER_HAS_FLOAT64.reset(token)
+
+
+def user_has_float64() -> bool:
+    """Whether JAX has 64-bit types outside `float64()`."""
+    return _USER_HAS_FLOAT64.get(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
 def is_traced(*values: object) -> bool:

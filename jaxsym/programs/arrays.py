@@ -8,7 +8,7 @@ from jax.extend import core
 
 from jaxsym.programs import tables
 from jaxsym.programs.expression import Graph
-from jaxsym.programs.primitives import Refused, aval_of
+from jaxsym.programs.primitives import Refused, aval_of, check_arithmetic
 
 _LONGEST_SORT, _LARGEST_TRIANGLE = 32, 12
 
@@ -22,8 +22,7 @@ def look_up(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray 
         return tables.take(g, [int(arg) for arg in args[1:]], lambda rows: np.asarray(pick(rows.astype(int)), int))
     if eqn.primitive.name != "gather":
         return None
-    fill = float(g.constant(np.nan if params["fill_value"] is None else params["fill_value"]))
-    params = {**params, "fill_value": fill, "unique_indices": False, "indices_are_sorted": False}
+    params = {**params, "fill_value": float(fill_of(g, eqn)), "unique_indices": False, "indices_are_sorted": False}
     offsets = params["dimension_numbers"].offset_dims
     gather = jax.vmap(lambda row: eqn.primitive.bind(names, jax.numpy.broadcast_to(row, args[1].shape), **params))
 
@@ -38,6 +37,11 @@ def look_up(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray 
             return None
         result[place] = found
     return result
+
+
+def fill_of(g: Graph, eqn: core.JaxprEqn) -> int:
+    """What a gather gives for an index that is out of range."""
+    return g.constant(np.nan if eqn.params["fill_value"] is None else eqn.params["fill_value"])
 
 
 def sort(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
@@ -70,6 +74,7 @@ def convolve(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.nd
     signal, kernel = args
     if aval_of(eqn.outvars[0]).dtype.kind != "f":
         raise Refused("a convolution of integers")
+    check_arithmetic(eqn)
     bind = functools.partial(eqn.primitive.bind, **{**eqn.params, "preferred_element_type": None})
     units = np.eye(signal.size).reshape(-1, *signal.shape)
     met = np.rint(jax.vmap(bind, (0, None))(units, np.arange(1.0, kernel.size + 1).reshape(kernel.shape))).astype(int)
@@ -95,7 +100,9 @@ def cholesky(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.nd
 
 
 def triangular_solve(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
-    params, size, result = eqn.params, _side(args[0]), args[1].copy()
+    params, result = eqn.params, args[1].copy()
+    size = _side(args[0]) if any(g.axes[name] for name in args[0].flat) else args[0].shape[-1]
+    check_arithmetic(eqn)
     transposed = params["transpose_a"] == params["left_side"]
     order = list(range(size))[:: 1 if params["lower"] != transposed else -1]
     for batch in np.ndindex(result.shape[:-2]):

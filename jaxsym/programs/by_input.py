@@ -43,7 +43,7 @@ def _exact_values(graph: Graph, roots: Sequence[int], axis: int | None = None) -
         if op in ("constant", "table"):
             leaf = graph.table[detail] if op == "table" else detail
             values[name] = np.where(np.isfinite(leaf), leaf, np.nan)
-        elif op in STEPS and any(graph.axes[arg] and graph.may_be_undefined(arg) for arg in args):
+        elif op in STEPS and any(graph.may_be_undefined(arg) for arg in args if graph.nodes[arg].args):
             values[name] = np.array(np.nan)  # a comparison hides NaN
         elif op == "sub" and args[0] == args[1] and graph.axes[args[0]] >= 0:
             values[name] = np.array(0.0)

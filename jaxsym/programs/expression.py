@@ -69,7 +69,7 @@ class Graph:
         self._tests: dict[int, Node] = {}  # for a test that was folded into a table, how it was written
         self._may_be_undefined: list[bool] = []
         self.zero, self.one = self.constant(0.0), self.constant(1.0)
-        self._factor_one = self._new(self.nodes[self.one], 0)
+        self._factor_one = self.twin(1.0)
 
     def _add(self, node: Node, axes: int = 0) -> int:
         if node not in self._known:
@@ -83,11 +83,15 @@ class Graph:
         self.axes.append(axes)
         leaf = self.table[node.detail] if node.op == "table" else self.value(len(self.nodes) - 1) or 0
         inherited = any(self._may_be_undefined[arg] for arg in node.args)
-        partial = node.op in PARTIAL or node.op == "unsupported"
+        partial = node.op in PARTIAL
         if isinstance(node.detail, Pieces):
             partial = not node.detail.defined.all()
         self._may_be_undefined.append(partial or inherited or not np.isfinite(leaf).all())
         return len(self.nodes) - 1
+
+    def twin(self, value: float) -> int:
+        """A constant that is no other node, so that no rule takes it for `zero` or `one`."""
+        return self._new(Node("constant", detail=value), 0)
 
     def factor(self, node: int) -> int:
         """For a factor that the user wrote. A 1 stays in the program, which is then the same for any other value."""
@@ -108,8 +112,14 @@ class Graph:
         return self.tabulate(np.arange(len(self.table[0])))
 
     def unsupported(self, message: str) -> int:
-        """A node that raises only if a result needs it."""
-        return self._add(Node("unsupported", detail=message), -1)
+        """A node that raises only if a result needs it. Its value is unknown, so it equals no other node."""
+        name = self._new(Node("unsupported", detail=message), -1)
+        self._may_be_undefined[name] = True
+        return name
+
+    def undefined_with(self, value: int, terms: Iterable[int]) -> int:
+        """`value`, but undefined wherever one of the `terms` is, which a rewrite has dropped."""
+        return self("add", value, self.reduce("add", [self("mul", self.zero, term) for term in terms]))
 
     def may_be_undefined(self, node: int) -> bool:
         return self._may_be_undefined[node]

@@ -132,7 +132,7 @@ def _as_sinc(g: Graph, top: int, bottom: int, nonzero: int) -> int | None:
     above += [*factors(angle), g("sinc", angle, detail=0)]
     above.remove(sines[0])
     for name in list(below):
-        if name in above and (name == nonzero or g.value(name)):
+        if name in above and (name == nonzero or (g.value(name) and not g.may_be_undefined(name))):
             above.remove(name)
             below.remove(name)
     return g("div", g.reduce("mul", above), g.reduce("mul", below))

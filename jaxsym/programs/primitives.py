@@ -11,6 +11,7 @@ import numpy as np
 from jax.extend import core
 from jax.lax import DotDimensionNumbers
 
+from jaxsym.programs import integers
 from jaxsym.programs.expression import Graph
 
 ACCUMULATES = {
@@ -32,7 +33,8 @@ SAME = {
     *"add sub mul neg square abs max min sqrt cbrt exp expm1 log log1p sin cos tan asin acos atan".split(),
     *"atan2 sinh cosh tanh asinh acosh atanh logistic erf sign floor lt le eq".split(),
 }
-_LARGEST_SYSTEM = 6
+# Each result is one of the operands or small, so these neither round nor wrap around in any type.
+_EXACT = "select_n max min clamp sign argmax argmin reduce_max reduce_min cummax cummin".split()
 
 
 class Refused(Exception):
@@ -69,12 +71,35 @@ def rearrange(eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
     return list(results) if eqn.primitive.multiple_results else [results]
 
 
+def is_modelled(dtype: np.dtype) -> bool:
+    """Whether arithmetic in this type is read as real arithmetic."""
+    return dtype in (np.float64, np.float32, np.int64, np.int32, np.bool_)
+
+
+def check_arithmetic(eqn: core.JaxprEqn) -> None:
+    result = aval_of(eqn.outvars[0]).dtype
+    if not is_modelled(result) and eqn.primitive.name not in _EXACT:
+        danger = "can wrap around" if result.kind in "iu" else "rounds coarsely"
+        raise Refused(f"{result} arithmetic, which {danger} (`{eqn.primitive.name}`)")
+
+
+def unwrapped(g: Graph, eqn: core.JaxprEqn, names: np.ndarray) -> np.ndarray:
+    """The results of `eqn`, undefined wherever they are too large for their integer type."""
+    result = aval_of(eqn.outvars[0]).dtype
+    if result.kind != "i" or eqn.primitive.name in (*_EXACT, "rem"):
+        return names
+    return each(functools.partial(integers.within_range, g, result), names)
+
+
 def apply(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
+    check_arithmetic(eqn)
+    return unwrapped(g, eqn, _in_real_arithmetic(g, eqn, args))
+
+
+def _in_real_arithmetic(g: Graph, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
     name, params = eqn.primitive.name, eqn.params
     source, result = aval_of(eqn.invars[0]).dtype, aval_of(eqn.outvars[0]).dtype
-    if result.kind == "u" or (result.kind == "i" and result.itemsize < 4):
-        raise Refused(f"{result} arithmetic, which can wrap around (`{name}`)")
-    if name in ("argmax", "argmin"):
+    if name in ("argmax", "argmin") and is_modelled(result):
         return np.apply_along_axis(functools.partial(_first_best, g, name[3:]), params["axes"][0], args[0])
     if name == "select_n":
         return select(g, args[0], args[1:], source == np.bool_)
@@ -106,7 +131,7 @@ def _elementwise(g: Graph, eqn: core.JaxprEqn, source: np.dtype, result: np.dtyp
         return functools.reduce(lambda total, term: g("add", g("mul", total, a), term), reversed(rising))
 
     if result.kind == "i" and name in ("add", "sub", "mul", "div", "rem"):
-        return functools.partial(_integer, g, name)
+        return functools.partial(integers.arithmetic, g, name)
     if name == "mul":
         return lambda a, b: g("mul", g.factor(a), g.factor(b))
     if name in SAME:
@@ -115,7 +140,7 @@ def _elementwise(g: Graph, eqn: core.JaxprEqn, source: np.dtype, result: np.dtyp
         if result.kind == "b":
             return lambda a: g("not", g("eq", a, g.zero))
         if result.kind == "i":
-            return (lambda a: g("trunc", a)) if source.kind == "f" else int
+            return int if source.kind in "iub" else functools.partial(g, "trunc")
         if result in (np.float32, np.float64):
             return int
     if name in ("and", "or", "not") and source.kind == "b":
@@ -166,28 +191,23 @@ def _first_best(g: Graph, op: str, line: np.ndarray) -> int:
 def _divide(g: Graph, a: int, b: int) -> int:
     """A quotient. One of softmax's form is rewritten with each operand once, or its interval would explode."""
 
-    def terms(name: int) -> list[int]:
-        op, args, _ = g.nodes[name]
-        return [term for arg in args for term in terms(arg)] if op == "add" else [name]
+    def leaves(name: int, op: str) -> list[int]:
+        return [leaf for arg in g.nodes[name].args for leaf in leaves(arg, op)] if g.nodes[name].op == op else [name]
 
-    def ratio(term: int) -> int:
-        (top,), (bottom,) = g.nodes[term].args, g.nodes[a].args
+    parts = leaves(b, "add") if g.nodes[a].op == "exp" and a != b else []
+    if a not in parts or any(g.nodes[part].op != "exp" for part in parts):
+        return g("div", a, b)
+    ratios, cancelled, kept = [], set(), {g.constant(-math.inf)}
+    for part in parts:
+        (top,), (bottom,) = g.nodes[part].args, g.nodes[a].args
         if g.nodes[top].op == g.nodes[bottom].op == "sub" and g.nodes[top].args[1] == g.nodes[bottom].args[1]:
-            top, bottom = g.nodes[top].args[0], g.nodes[bottom].args[0]
-        return g.one if term == a else g("exp", g("sub", top, bottom))
-
-    if g.nodes[a].op == "exp" and a in (parts := terms(b)) and a != b and all(g.nodes[t].op == "exp" for t in parts):
-        return g("div", g.one, g.reduce("add", map(ratio, parts)))
-    return g("div", a, b)
-
-
-def _integer(g: Graph, name: str, a: int, b: int) -> int:
-    """Integer arithmetic, written so that outward rounding cannot blur an exact result."""
-    if name == "div":
-        return g("trunc", g("div", g("add", a, g("mul", g.constant(0.5), g("sign", a))), b))
-    if name == "rem":
-        return g("rint", g("sub", a, g("mul", b, _integer(g, "div", a, b))))
-    return g("rint", g(name, a, b))
+            (top, shift), bottom = g.nodes[top].args, g.nodes[bottom].args[0]
+            cancelled.add(shift)
+        (cancelled if part == a else kept).update((top, bottom))
+        ratios.append(g.one if part == a else g("exp", g("sub", top, bottom)))
+    # The usual shift is the largest of the exponents, which stay, and show by themselves where it is undefined.
+    lost = [term for term in cancelled if any(map(g.may_be_undefined, set(leaves(term, "max")) - kept))]
+    return g.undefined_with(g("div", g.one, g.reduce("add", ratios)), sorted(lost))
 
 
 def select(g: Graph, which: np.ndarray, cases: Sequence[np.ndarray], boolean: bool) -> np.ndarray:
@@ -227,27 +247,3 @@ def _dot(g: Graph, a: np.ndarray, b: np.ndarray, numbers: DotDimensionNumbers) -
     )
     products = each(lambda left, right: g("mul", g.factor(left), g.factor(right)), a, b)
     return _reduce(g, "add", products, range(end_a + end_b - batch, products.ndim))
-
-
-def solve(g: Graph, matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Cramer's rule on each independent block. It has no pivots to choose, so it adds no jumps."""
-    linked = (matrix != g.zero) | (g.zero != matrix.T) | np.eye(len(rhs), dtype=bool)
-    linked = np.linalg.matrix_power(linked, len(rhs))
-    solution = np.zeros(len(rhs), int)
-
-    @functools.cache
-    def determinant(columns: tuple[tuple[int, ...], ...]) -> int:
-        total = g.zero if columns else g.one
-        for k, column in enumerate(columns):
-            minor = determinant(tuple(other[1:] for other in columns[:k] + columns[k + 1 :]))
-            total = g("sub" if k % 2 else "add", total, g("mul", column[0], minor))
-        return total
-
-    for block in map(np.flatnonzero, np.unique(linked, axis=0)):
-        if len(block) > _LARGEST_SYSTEM:
-            raise Refused(f"`linalg.solve` with more than {_LARGEST_SYSTEM} coupled unknowns")
-        columns = tuple(map(tuple, matrix[np.ix_(block, block)].T))
-        for k, unknown in enumerate(block):
-            replaced = (*columns[:k], tuple(rhs[block]), *columns[k + 1 :])
-            solution[unknown] = g("div", determinant(replaced), determinant(columns))
-    return solution

@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 from jax.extend import core, source_info_util
-from numpy.typing import ArrayLike, DTypeLike
 
-from jaxsym._types import Array
 from jaxsym.programs import arrays, composites, primitives
 from jaxsym.programs.expression import Graph
+from jaxsym.programs.known import Known, is_computable, is_real
+from jaxsym.programs.linear import Solver
 from jaxsym.programs.primitives import aval_of
 
 CALLS = (
@@ -26,18 +26,6 @@ CALLS = (
 )
 _LONGEST_SCAN = 1000
 _MOST_CHOICES = 150
-# Spares the commonest terms of the input a compilation each.
-_NUMPY: dict[str, Callable[..., np.ndarray]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "neg": np.negative,
-    "div": np.divide,
-    **{name: getattr(np, name) for name in "sin cos tan atan sqrt exp log abs square".split()},
-    "lt": np.less,
-    "eq": np.equal,
-    "convert_element_type": np.asarray,
-}
 
 
 class Tracer:
@@ -49,6 +37,8 @@ class Tracer:
         self._advice = advice
         self._line = ""
         self._arguments: dict[str, np.ndarray] = {}
+        self._known = Known(graph, inputs, self._refuse)
+        self._solver = Solver(graph, self._refuse)
 
     def trace(
         self, jaxpr: core.ClosedJaxpr, axes: int, inputs: np.ndarray | None = None, loose: Sequence[int] = ()
@@ -60,27 +50,23 @@ class Tracer:
         leaves = map(self.graph.state, itertools.count())
         self._arguments = {"x": np.array([next(leaves) for _ in range(axes)])}
         if inputs is not None:
-            self._arguments["u"] = self.tabulate(inputs)
+            self._arguments["u"] = self._known.tabulate(inputs)
             self._arguments["u"][list(loose)] = [next(leaves) for _ in loose]
         if len(jaxpr.in_avals) == 3:
             self._arguments["w"] = np.array([next(leaves) for _ in range(jaxpr.in_avals[2].size)])
-        return self.run(jaxpr, list(self._arguments.values()))[0].tolist()
-
-    def constants(self, values: ArrayLike) -> np.ndarray:
-        return primitives.each(self.graph.constant, np.asarray(values, np.float64))
-
-    def tabulate(self, values: np.ndarray) -> np.ndarray:
-        """Leaves for an array whose first axis runs over the inputs."""
-        columns = values.reshape(self._inputs, -1).T
-        return np.array([self.graph.tabulate(column) for column in columns], int).reshape(values.shape[1:])
+        return self._known.unsigned(self.run(jaxpr, list(self._arguments.values()))[0]).tolist()
 
     def run(self, function: core.Jaxpr | core.ClosedJaxpr, args: Sequence[np.ndarray]) -> list[np.ndarray]:
         jaxpr = getattr(function, "jaxpr", function)
-        consts = [self._constant_or_opaque(value) for value in getattr(function, "consts", ())]
-        names = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args]))
+        consts = dict(zip(jaxpr.constvars, getattr(function, "consts", ())))
+        names = dict(zip(jaxpr.invars, args))
 
         def read(atom: core.Var | core.Literal) -> np.ndarray:
-            return self.constants(atom.val) if isinstance(atom, core.Literal) else names[atom]
+            if isinstance(atom, core.Literal):
+                return self._known.constants(atom.val)
+            if atom not in names:  # only now is there a line to blame
+                names[atom] = self._known.constants(consts[atom])
+            return names[atom]
 
         caller = self._line
         floats: dict[core.Var, np.ndarray] = {}  # for the bits of a float, that float
@@ -102,22 +88,17 @@ class Tracer:
         if not isinstance(bits, core.Var) or bits not in floats:
             return []
         graph = self.graph
-        if self._is_known(floats[bits]) and graph.zero not in floats[bits]:
+        if self._known.holds(floats[bits]) and graph.zero not in floats[bits]:
             return []
         if any(graph.value(shift) != 8 * aval_of(bits).dtype.itemsize - 1 for shift in args[1].flat):
             return []
 
         def shifted(a: int, _: int) -> int:
-            if a == graph.zero:  # the graph has one zero, for -0 too and for `0 * x`
+            if a == graph.zero:  # as from `0 * x`
                 return self._refuse("`signbit` or `copysign` of a term that is always zero, and may be -0")
             return graph("neg", arrays.sign_bit(graph, a))
 
         return [primitives.each(shifted, floats[bits], args[1])]
-
-    def _constant_or_opaque(self, value: Array) -> np.ndarray:
-        if _is_real(jax.typeof(value)):
-            return self.constants(value)
-        return np.full(np.shape(value), self._refuse(f"values of type {value.dtype}"))
 
     def _refuse(self, what: str) -> int:
         return self.graph.unsupported(
@@ -125,107 +106,83 @@ class Tracer:
         )
 
     def _equation(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Sequence[np.ndarray]:
-        name, params, graph = eqn.primitive.name, eqn.params, self.graph
+        graph = self.graph
         if not eqn.outvars:
             return []
         try:
-            if not all(_is_real(var.aval) for var in (*eqn.invars, *eqn.outvars)):
-                raise primitives.Refused(f"`{name}` on values that are not real numbers")
-            if name in ("dynamic_slice", "gather") and args[1].size == 1:
-                self._check_index(args[0], graph.value(args[1].item()))
-            if name in primitives.MOVES:
-                return self._move(eqn, args)
-            if name in CALLS:
-                known = composites.recognise(graph, eqn, args)
-                return self.run(params.get("jaxpr") or params["call_jaxpr"], args) if known is None else [known]
-            if all(self._is_known(arg) for arg in args):
-                return self._compute(eqn, args)
-            if name in arrays.RULES:
-                return arrays.RULES[name](graph, eqn, args)
-            if name == "cond":
-                branches = [self.run(branch, args[1:]) for branch in params["branches"]]
-                return [primitives.select(graph, args[0], cases, False) for cases in zip(*branches)]
-            if name == "scan" and params["length"] <= _LONGEST_SCAN:
-                return self._scan(eqn, args)
-            if name == "custom_linear_solve":
-                return [self._solve(eqn, args)]
-            if (expansion := _expand(eqn)) is not None:
-                return self.run(expansion, args)
-            return [primitives.apply(graph, eqn, args)]
+            return self._translate(eqn, args)
         except primitives.Refused as refusal:
             # The first refusal on a path is the one to report.
             earlier = [n for arg in args for n in arg.flat if graph.nodes[n].op == "unsupported"]
-            node = earlier[0] if earlier else self._refuse(str(refusal))
-            return [np.full(aval_of(var).shape, node) for var in eqn.outvars]
+            message = graph.nodes[earlier[0] if earlier else self._refuse(str(refusal))].detail
+            entries = [np.zeros(getattr(var.aval, "shape", ()), int) for var in eqn.outvars]
+            return [primitives.each(lambda _: graph.unsupported(message), result) for result in entries]
 
-    def _is_known(self, names: np.ndarray) -> bool:
-        return all(self.graph.nodes[name].op in ("constant", "table") for name in names.flat)
-
-    def _values(self, names: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        """Known nodes as numbers, with a first axis over the inputs; it has length 1 for constants."""
-        nodes = [self.graph.nodes[name] for name in names.flat]
-        columns = [self.graph.table[node.detail] if node.op == "table" else [node.detail] for node in nodes]
-        values = np.array(np.broadcast_arrays(*columns)).T if columns else np.zeros((1, 0))
-        return values.reshape(len(values), *names.shape).astype(dtype)
-
-    def _varies(self, args: Sequence[np.ndarray]) -> bool:
-        return any(self.graph.nodes[name].op == "table" for arg in args for name in arg.flat)
-
-    def _bind(self, eqn: core.JaxprEqn, values: Sequence[np.ndarray], **changes: float) -> list[np.ndarray]:
-        rows = max((len(value) for value in values), default=1)
-        bind = functools.partial(eqn.primitive.bind, **{**eqn.params, **changes})
-        # An array that every input shares, such as a table to look up, is not copied for each.
-        axes = [None if len(value) < rows and value.size > 1 else 0 for value in values]
-        operands = [v[0] if axis is None else np.broadcast_to(v, (rows, *v.shape[1:])) for v, axis in zip(values, axes)]
-        results = jax.vmap(bind, tuple(axes), axis_size=rows)(*operands)
-        return [np.asarray(result) for result in (results if eqn.primitive.multiple_results else [results])]
-
-    def _compute(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
-        """An operation that does not involve the state is done now, for every input."""
-        values = [self._values(arg, aval_of(atom).dtype) for arg, atom in zip(args, eqn.invars)]
-        dtype = aval_of(eqn.outvars[0]).dtype
-        if eqn.primitive.name in _NUMPY and dtype in (np.float64, bool) and len({v.ndim for v in values}) == 1:
-            with np.errstate(all="ignore"):
-                results = [_NUMPY[eqn.primitive.name](*values).astype(dtype)]
-        else:
-            results = self._bind(eqn, values)
-        return [self.tabulate(result) if self._varies(args) else self.constants(result[0]) for result in results]
+    def _translate(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> Sequence[np.ndarray]:
+        name, params, graph, known = eqn.primitive.name, eqn.params, self.graph, self._known
+        avals = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
+        real, stateless = all(map(is_real, avals)), all(map(known.holds, args))
+        plain = list(map(known.unsigned, args))
+        if name in ("dynamic_slice", "gather") and args[1].size == 1:
+            self._check_index(args[0], graph.value(args[1].item()))
+        if name in CALLS:
+            whole = composites.recognise(graph, eqn, plain) if real and not stateless else None
+            return self.run(params.get("jaxpr") or params["call_jaxpr"], args) if whole is None else [whole]
+        # A mere move of numbers is done on their names, which keeps constants apart from terms of the input.
+        moves_numbers = name in primitives.MOVES and not _combines(eqn) and all(map(known.is_number, args))
+        computable = stateless and not moves_numbers and all(map(is_computable, avals))
+        if computable and (results := known.compute(eqn, args, self._line)) is not None:
+            if name == "lu":
+                self._solver.remember(plain[0], results[0], results[2])
+            return results
+        if name == "cond":
+            branches = [list(map(known.unsigned, self.run(branch, args[1:]))) for branch in params["branches"]]
+            return [primitives.select(graph, args[0], cases, False) for cases in zip(*branches)]
+        if name == "scan" and params["length"] <= _LONGEST_SCAN:
+            return self._scan(eqn, args)
+        if name == "custom_linear_solve":
+            return self._solve(eqn, args)
+        if not real:
+            raise primitives.Refused(f"`{name}` on values that are not real numbers")
+        if (results := self._solver.follow(eqn, plain, lambda operands: self._move(eqn, operands)[0])) is not None:
+            return results
+        if name in primitives.MOVES:
+            return self._move(eqn, args)
+        if name in arrays.RULES:
+            return arrays.RULES[name](graph, eqn, plain)
+        if (expansion := _expand(eqn)) is not None:
+            return self.run(expansion, args)
+        return [primitives.apply(graph, eqn, plain)]
 
     def _move(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
         """An operation that only rearranges entries is done on their names."""
-        name, graph = eqn.primitive.name, self.graph
+        name, graph, known = eqn.primitive.name, self.graph, self._known
         positions = range(len(args))[primitives.MOVES[name]]
         if not positions:
             return primitives.rearrange(eqn, args)
         indices = [args[i] for i in positions]
-        if not all(self._is_known(index) for index in indices):
+        if not all(map(known.is_number, indices)):
+            args = list(map(known.unsigned, args))
             found = arrays.look_up(graph, eqn, args)
             return [self._try_every_index(eqn, args, positions) if found is None else found]
-        if name == "scatter" and eqn.params["update_jaxpr"] is not None:
-            update = getattr(eqn.params["update_jaxpr"], "jaxpr", eqn.params["update_jaxpr"])
-            if update.outvars[0] is not update.invars[-1]:
-                raise primitives.Refused("`.at[].apply`; write `x.at[i].set(function(x[i]))`")
-
-        def moved(data: dict[int, np.ndarray], **changes: float) -> np.ndarray:
-            values = [
-                self._values(arg, aval_of(atom).dtype) if i in positions else data.get(i, arg)[None].astype(float)
-                for i, (arg, atom) in enumerate(zip(args, eqn.invars))
-            ]
-            return self._bind(eqn, values, **changes)[0]
-
         if name in primitives.ACCUMULATES:
-            return [self._accumulate(eqn, args)]
+            return [self._accumulate(eqn, list(map(known.unsigned, args)))]
+        if _combines(eqn):
+            raise primitives.Refused("`.at[].apply`; write `x.at[i].set(function(x[i]))`")
+
+        values = [
+            known.values(arg, aval_of(atom).dtype) if i in positions else arg[None].astype(float)
+            for i, (arg, atom) in enumerate(zip(args, eqn.invars))
+        ]
+        changes = {}
         if name == "gather":
-            fill = eqn.params["fill_value"]
-            names = moved({}, fill_value=float(graph.constant(np.nan if fill is None else fill)))
-        else:
-            names = moved({})
-        return [self._by_input(names.astype(int), self._varies(indices))]
+            changes["fill_value"] = float(arrays.fill_of(graph, eqn))
+        return [self._by_input(known.bind(eqn, values, **changes)[0].astype(int), known.varies(indices))]
 
     def _try_every_index(self, eqn: core.JaxprEqn, args: list[np.ndarray], positions: range) -> np.ndarray:
         """An index that depends on the state is a choice among its values. Beyond either end, all act alike."""
         graph, values = self.graph, range(-1, max(args[0].shape) + 1)
-        unknown = sorted({name for i in positions for name in args[i].flat if not self._is_known(np.array(name))})
+        unknown = sorted({n for i in positions for n in args[i].flat if not self._known.is_number(np.array(n))})
         if len(values) ** len(unknown) > _MOST_CHOICES:
             raise primitives.Refused(f"an index into a large table that depends on the state (`{eqn.primitive.name}`)")
         cases = []
@@ -250,17 +207,18 @@ class Tracer:
     def _accumulate(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
         """A scatter that combines: find where each update lands, by adding it alone to zeros."""
         graph, (result, indices, updates) = self.graph, args
+        primitives.check_arithmetic(eqn)
         op, neutral = primitives.ACCUMULATES[eqn.primitive.name]
         layout = {key: eqn.params[key] for key in ("dimension_numbers", "mode")}
         land: Callable[..., jax.Array] = functools.partial(jax.lax.scatter_add, np.zeros(result.shape), **layout)
         units = np.eye(updates.size).reshape(-1, *updates.shape)
-        places = self._values(indices, aval_of(eqn.invars[1]).dtype)
+        places = self._known.values(indices, aval_of(eqn.invars[1]).dtype)
         hits = np.asarray(jax.vmap(jax.vmap(land, (0, None)), (None, 0))(places, units))
         for update, hit in zip(updates.flat, hits):
-            terms = self._by_input(np.where(hit, update, graph.constant(neutral)), self._varies([indices]))
+            terms = self._by_input(np.where(hit, update, graph.constant(neutral)), self._known.varies([indices]))
             combine = lambda old, new: old if graph.value(new) == neutral else graph(op, old, new)  # noqa: E731, B023
             result = primitives.each(combine, result, terms)
-        return result
+        return primitives.unwrapped(graph, eqn, result)
 
     def _by_input(self, names: np.ndarray, varies: bool) -> np.ndarray:
         """Expressions that equal `names[k]` under input k."""
@@ -269,11 +227,12 @@ class Tracer:
         graph, results = self.graph, []
         for column in names.reshape(len(names), -1).T:
             distinct, places = np.unique(column, return_inverse=True)
-            if self._is_known(distinct):
-                values = np.broadcast_to(self._values(distinct, float), (self._inputs, len(distinct)))
+            if self._known.is_number(distinct):
+                values = np.broadcast_to(self._known.values(distinct, float), (self._inputs, len(distinct)))
                 results.append(graph.tabulate(values[np.arange(self._inputs), places]))
                 continue
-            result, *others = distinct
+            column = self._known.unsigned(column)
+            result, *others = np.unique(column)
             for other in others:
                 result = graph("where", graph.tabulate(column == other), other, result)
             results.append(result)
@@ -295,19 +254,23 @@ class Tracer:
                 stack[step] = result
         return [*carry, *stacked]
 
-    def _solve(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> np.ndarray:
-        """Read the matrix off its product with unit vectors, which leaves LU's pivoting unused."""
-        params = eqn.params
-        consts, rhs = args[: params["const_lengths"].matvec], args[-1]
-        if len(args) != sum(params["const_lengths"]) + 1:
-            raise primitives.Refused("a linear solve with several unknown arrays")
-        units = self.constants(np.eye(rhs.size)).reshape(-1, *rhs.shape)
-        columns = [self.run(params["jaxprs"].matvec, [*consts, unit])[0].ravel() for unit in units]
-        matrix, method = np.array(columns).T, str(params["jaxprs"].solve)
-        # Only LU is sure to solve this very system. Cholesky reads one triangle, and iterations stop early.
-        if "unit_diagonal=True" not in method and not ("triangular_solve" in method and (matrix == matrix.T).all()):
-            raise primitives.Refused("this kind of linear solve; use `jnp.linalg.solve`")
-        return primitives.solve(self.graph, matrix, rhs.ravel()).reshape(rhs.shape)
+    def _solve(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
+        """The result is whatever the solver gives. Nothing says that it solves the system that it was handed."""
+        lengths, solver = eqn.params["const_lengths"], eqn.params["jaxprs"].solve
+        consts, sides = args[lengths.matvec + lengths.vecmat :][: lengths.solve], args[sum(lengths) :]
+        if (stand_ins := self._solver.as_stand_ins(consts)) is not None:
+            results = self.run(solver, [*stand_ins, *sides])
+            if all(self.graph.axes[name] >= 0 for result in results for name in result.flat):
+                return results
+        return self.run(solver, [*consts, *sides])
+
+
+def _combines(eqn: core.JaxprEqn) -> bool:
+    """Whether this is a scatter that does more than overwrite."""
+    if eqn.primitive.name != "scatter" or eqn.params["update_jaxpr"] is None:
+        return eqn.primitive.name in primitives.ACCUMULATES
+    update = getattr(eqn.params["update_jaxpr"], "jaxpr", eqn.params["update_jaxpr"])
+    return update.outvars[0] is not update.invars[-1]
 
 
 def _expand(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
@@ -322,8 +285,3 @@ def _expand(eqn: core.JaxprEqn) -> core.ClosedJaxpr | None:
 def _keeps_float_bits(eqn: core.JaxprEqn) -> bool:
     source, result = aval_of(eqn.invars[0]).dtype, aval_of(eqn.outvars[0]).dtype
     return source.kind == "f" and result.kind == "i" and source.itemsize == result.itemsize
-
-
-def _is_real(aval: object) -> bool:
-    kinds = (np.floating, np.integer, np.bool_)
-    return hasattr(aval, "dtype") and any(jax.numpy.issubdtype(aval.dtype, kind) for kind in kinds)

@@ -37,8 +37,7 @@ def test_enclosures_hold_the_true_values_and_are_tight(name):
     assert (hi - lo)[:, :200].max() < 1e-10
 
 
-@pytest.mark.parametrize("zero", [lambda x: 0.0 * x, lambda x: -0.0])
-def test_the_sign_of_a_zero_is_not_guessed(zero):
-    system = js.System(lambda x, u: jnp.copysign(x + 2, zero(x)))
+def test_the_sign_of_a_zero_is_not_guessed():
+    system = js.System(lambda x, u: jnp.copysign(x + 2, 0.0 * x))
     with pytest.raises(ValueError, match="may be -0"):
         js.abstract(system, js.Grid([js.uniform_axis(-1, 1, 4)]), [0], 0.1)

@@ -159,7 +159,6 @@ def test_an_unsupported_operation_is_named_with_the_users_line():
     "f",
     [
         lambda x, u: x.at[0].apply(jnp.sin),
-        lambda x, u: jax.scipy.linalg.solve(jnp.array([[2.0, 1.0], [0.0, 2.0]]), x, assume_a="pos"),
         lambda x, u: (x > 0).astype(jnp.uint8) - jnp.uint8(1),
         lambda x, u: lax.while_loop(lambda y: y[0] < 1, lambda y: y + 1, x),
     ],
