@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
-from jaxsym._runtime import is_traced
+from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats, Integers, Mask, Steps
 from jaxsym.controllers.filter import InputBoxes, checked_wish
 from jaxsym.controllers.strategy import Strategy
@@ -130,6 +130,7 @@ class Machine:
         """Whether the state (n,), or each of the states (..., n), is in the winning set."""
         return self.move(memory, x).known
 
+    @standard_promotion()
     def allowed(self, x: ArrayLike, memory: ArrayLike = 0) -> Array:
         """A mask (..., M) of the inputs that keep the guarantee at `x`, each if it is held for long enough.
 
@@ -188,6 +189,7 @@ class Machine:
             raise OutsideWinningSetError(self._why_outside(self.grid.states(x), np.asarray(move.known)))
         return move.memory, move.u
 
+    @standard_promotion()
     def move(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> Move:
         """All that happens at a sample. Unlike `step`, this takes any state."""
         xp, strategy = jnp if is_traced(memory, x, wanted) else np, self.strategy
@@ -220,7 +222,10 @@ class Machine:
         following = mode + strategy.modes * xp.where(periods > 0, chosen + len(self.inputs) * periods, 0)
         u = xp.asarray(self.inputs.copy())[chosen]
         if self.has_law:
-            states = xp.asarray(x, float).reshape(*cells.shape)
+            # A float32 reading of the grid's end may lie beyond it, where the law need not be defined.
+            states, bounded = xp.asarray(x, float).reshape(*cells.shape), ~np.array(self.grid.periodic)
+            states = xp.where(bounded & (states < self.grid.lo), self.grid.lo, states)
+            states = xp.where(bounded & (states > self.grid.hi), self.grid.hi, states)
             if self.law is not None:
                 u = self.law(states, chosen)
             if self.final is not None:
@@ -248,6 +253,7 @@ class Machine:
         dtypes = np.dtype(np.float32), np.dtype(np.float64)
         return {dtype: InputBoxes.around(self.inputs, self.input_slack, dtype) for dtype in dtypes}
 
+    @standard_promotion()
     def choose(self, allowed: Array) -> Array:
         """The action that is applied, of those `allowed` (..., ceil(A / 8)); A if there is none."""
         xp = jnp if is_traced(allowed) else np

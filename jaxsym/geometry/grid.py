@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
-from jaxsym._runtime import is_traced
+from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats
 from jaxsym.geometry.axes import Axis, log_axis
 
@@ -40,8 +40,12 @@ class Grid:
     def hi(self) -> Floats:
         return np.array([axis.hi for axis in self.axes])
 
+    @standard_promotion()
     def states(self, x: ArrayLike) -> Any:
-        """`x` as an array (..., n): JAX's if it is traced, and otherwise NumPy's, in float64."""
+        """`x` as an array (..., n): JAX's if it is traced, and otherwise NumPy's, in float64.
+
+        There, a float32 number that is the rounding of an axis's end, and lies beyond it, becomes that end.
+        """
         states = jnp.asarray(x) * 1.0 if is_traced(x) else _checks.floats("x", x)
         if self.ndim == 1 and states.shape[-1:] != (1,):
             states = states[..., None]
@@ -49,8 +53,12 @@ class Grid:
             raise ValueError(
                 f"x must have shape ({self.ndim},), or (..., {self.ndim}) for a batch, but got {states.shape}."
             )
+        if not is_traced(states) and np.asarray(x).dtype == np.float32:
+            readings = np.array([_ends_in_float32(axis) for axis in self.axes]).T
+            states = np.where(states == readings[0], self.lo, np.where(states == readings[1], self.hi, states))
         return states
 
+    @standard_promotion()
     def locate(self, x: ArrayLike) -> Any:
         """Cell indices (..., n) of states (..., n), with -1 on an axis where `x` is outside or NaN."""
         states = self.states(x)
@@ -75,7 +83,9 @@ class Grid:
         if mask is None:
             return float(np.prod(self.hi - self.lo))
         widths = [axis.widths for axis in reversed(self.axes)]
-        last = np.einsum("...i,i->...", np.asarray(mask, bool), widths[0])
+        cells = np.asarray(mask, bool)
+        cells = np.broadcast_to(cells, self.shape) if cells.ndim == self.ndim else cells
+        last = np.einsum("...i,i->...", cells, widths[0])
         return float(functools.reduce(np.matmul, widths[1:], last))
 
     def split(self, axis: int, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> "Grid":
@@ -119,15 +129,32 @@ def _wrap(xp: ModuleType, axis: Axis, x: Array) -> Array:
     return xp.where((x >= axis.lo) & (x < axis.hi), x, wrapped)
 
 
+def _ends_in_float32(axis: Axis) -> tuple[float, float]:
+    """For each end, its float32 rounding if that lies off the axis, and otherwise the end itself.
+
+    Every state on the axis that rounds so must be in the outermost cell. Then the reading names the true cell.
+    """
+    with np.errstate(over="ignore"):
+        lo, hi = np.float32(axis.lo), np.float32(axis.hi)
+        inner_lo, inner_hi = float(np.nextafter(lo, np.float32(np.inf))), float(np.nextafter(hi, np.float32(-np.inf)))
+    takes_lo = not axis.periodic and -np.inf < float(lo) < axis.lo and inner_lo < axis.edges[1]
+    takes_hi = not axis.periodic and axis.hi < float(hi) < np.inf and inner_hi > axis.edges[-2]
+    return float(lo) if takes_lo else axis.lo, float(hi) if takes_hi else axis.hi
+
+
 def _locate(xp: ModuleType, axis: Axis, x: Array) -> Array:
     if axis.periodic:
         x = _wrap(xp, axis, x)
     if xp is np:
         index = xp.searchsorted(axis.thresholds, x, side="right") - 1
     else:
+        exact = axis.thresholds.copy()
+        if x.dtype == np.float32 and not axis.periodic:
+            lo, hi = _ends_in_float32(axis)
+            exact[0], exact[-1] = lo, np.nextafter(hi, np.inf)
         x = x.astype(jnp.promote_types(x.dtype, jnp.float32))
-        thresholds = axis.thresholds.astype(x.dtype)
-        thresholds = np.where(thresholds < axis.thresholds, np.nextafter(thresholds, np.inf), thresholds)
+        thresholds = exact.astype(x.dtype)
+        thresholds = np.where(thresholds < exact, np.nextafter(thresholds, np.inf), thresholds)
         index = xp.searchsorted(_ordered(thresholds), _ordered(x), side="right") - 1
     if axis.periodic:  # wrapping can round to just outside
         index = xp.clip(index, 0, axis.cells - 1)

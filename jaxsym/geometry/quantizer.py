@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
-from jaxsym._runtime import is_traced
+from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array
 
 Values = TypeVar("Values", jax.Array, np.ndarray)
@@ -46,12 +46,14 @@ class LogQuantizer:
         """Outside the dead zone, a point is at most `theta * abs(level)` from its level."""
         return self.eta / (1 - self.eta)
 
+    @standard_promotion()
     def index(self, z: ArrayLike) -> Array:
         """The signed number of the cell of `z`, as a float. The dead zone is cell 0."""
         if is_traced(z):
             return log_index(jnp, jnp.asarray(z), self.deadzone, self.ratio)
         return log_index(np, _checks.floats("z", z), self.deadzone, self.ratio)
 
+    @standard_promotion()
     def level(self, index: ArrayLike) -> Array:
         xp = jnp if is_traced(index) else np
         return xp.sign(index) * (1 + self.eta) * self.deadzone * self.ratio ** (xp.abs(index) - 1.0)

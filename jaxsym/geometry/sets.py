@@ -3,6 +3,7 @@
 import abc
 import functools
 import inspect
+import itertools
 import math
 import traceback
 from collections.abc import Iterable
@@ -286,31 +287,45 @@ def _by_pieces(region: Set, cuts: list[Cuts], whole: bool) -> Mask:
 
 
 class CellMask(Set):
-    """Cells named one by one. No margin applies: the mask speaks of the cell that is measured."""
+    """Cells named one by one. No margin applies: the mask speaks of the cell that is measured.
+
+    Along an axis on which the mask has length 1, it is the same for every cell.
+    """
 
     def __init__(self, mask: Mask) -> None:
         self.mask = _checks.frozen(np.array(mask))
 
     def check(self, grid: Grid) -> None:
-        if self.mask.shape != grid.shape:
-            raise ValueError(
-                f"A set given as an array has shape {self.mask.shape}, but the grid has shape {grid.shape}. "
-                "Make the array for this grid, or use Box or Sublevel, which fit any grid."
-            )
+        shape = self.mask.shape
+        if len(shape) == grid.ndim and all(size in (1, cells) for size, cells in zip(shape, grid.shape)):
+            return
+        start = f"A set given as an array has shape {shape}, but the grid has shape {grid.shape}."
+        ways = [
+            f"mask = mask[{', '.join(':' if i in axes else 'None' for i in range(grid.ndim))}]"
+            for axes in itertools.combinations(range(grid.ndim), len(shape))
+            if all(size in (1, grid.shape[i]) for size, i in zip(shape, axes))
+        ]
+        if not ways:
+            raise ValueError(f"{start} Make the array for this grid, or use Box or Sublevel, which fit any grid.")
+        raise ValueError(
+            f"{start} Say which axes it runs along, with None for each of the others."
+            + _corrections.shown("\n# or: ".join(ways[:3]))
+        )
 
     def contains(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike = 0.0) -> Mask:
         self.check(grid)
         cells = grid.locate(self._query(grid, x, tolerance)[0])
-        return self.mask[tuple(np.moveaxis(cells, -1, 0))] & (cells >= 0).all(axis=-1)
+        return np.broadcast_to(self.mask, grid.shape)[tuple(np.moveaxis(cells, -1, 0))] & (cells >= 0).all(axis=-1)
 
     def _cells(self, grid: Grid, margin: Floats, whole: bool) -> Mask:
-        return self.mask
+        return self.mask if self.mask.shape == grid.shape else np.broadcast_to(self.mask, grid.shape).copy()
 
     def depth(self, grid: Grid, x: Array, radius: Array) -> Array:
         raise ValueError("A set given as an array fits one grid only. Use Box or Sublevel to vary the grid.")
 
     def __repr__(self) -> str:
-        return f"<{np.count_nonzero(self.mask):,} cells>"
+        kind = f" of a {' x '.join(map(str, self.mask.shape))} map" if 1 in self.mask.shape else ""
+        return f"<{np.count_nonzero(self.mask):,} cells{kind}>"
 
 
 def as_set(value: Set | ArrayLike, name: str = "A set") -> Set:

@@ -13,7 +13,7 @@ from jaxsym.controller import Controller
 from jaxsym.geometry.grid import Grid
 from jaxsym.problem import Problem
 from jaxsym.synthesis import Solution, solve
-from jaxsym.tuning.varying import check_fits_any_grid
+from jaxsym.tuning.varying import check_can_vary, fixed_axes
 
 _MOST_PAIRS = 2**19  # looked at on the host, to see where the grid is too coarse
 
@@ -36,13 +36,16 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
     """Halve the intervals that hold the game up, until `problem.initial` wins or `max_cells` allows no more.
 
     With `logarithmic`, an interval is split at the geometric mean of its distances from the axis's centre.
+    An axis along which a set given as an array runs is not split.
     """
     max_cells = _checks.count("max_cells", max_cells)
     if problem.grid.size > max_cells:
         raise ValueError(f"The grid has {problem.grid.size:,} cells already, above max_cells={max_cells:,}. Raise it.")
     if problem.initial_cells() is None:
         raise ValueError("The initial set is not wholly on the grid, so no refinement can win it. Widen the grid.")
-    check_fits_any_grid(problem)
+    fixed = fixed_axes(problem)
+    if len(fixed) == problem.grid.ndim:
+        check_can_vary(problem, fixed)
     tried = []
     with progress_bar(progress, "refinement", " grids") as bar:
         while True:
@@ -56,10 +59,13 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
                 message = f"The initial set wins on {size}{within}."
                 break
             scores = _scores(problem, _blamed(problem, model, solution))
+            scores = [score * (i not in fixed) for i, score in enumerate(scores)]
             finer = _split(problem.grid, scores, max_cells, logarithmic)
             if finer is None:
                 spent = any(score.any() for score in scores)
                 reason = f"The budget of {max_cells:,} cells is spent" if spent else "No finer grid would help"
+                if fixed and not spent:
+                    reason += f" but on the axes {sorted(fixed)}, which a set given as an array fixes"
                 message = (
                     f"{reason}: the initial set does not win on {size}. {solution.controller.diagnosis or ''}".strip()
                 )

@@ -16,7 +16,7 @@ from jax import lax
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
-from jaxsym._runtime import is_traced
+from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats
 from jaxsym.geometry.grid import Grid, check_logarithmic
 from jaxsym.geometry.sets import Set
@@ -25,7 +25,7 @@ from jaxsym.problem import Problem
 from jaxsym.programs.snapshot import as_it_is
 from jaxsym.tuning.mesh import Mesh
 from jaxsym.tuning.soft_boxes import SoftBoxes, successors
-from jaxsym.tuning.varying import check_fits_any_grid, check_problem
+from jaxsym.tuning.varying import check_problem, has_masks
 
 _MESH_POINTS = {1: 201, 2: 41, 3: 17, 4: 9}
 # These three were fitted to exact sweeps.
@@ -47,6 +47,7 @@ def _etas(problem: Problem, eta: ArrayLike) -> jax.Array:
     return jnp.broadcast_to(etas, n)
 
 
+@standard_promotion()
 def soft_cells(problem: Problem, eta: ArrayLike) -> jax.Array:
     """A smooth estimate of the number of cells at `eta`: one value, or one an axis."""
     total = jnp.ones(())
@@ -96,6 +97,7 @@ def check_has_estimate(problem: Problem) -> None:
             )
 
 
+@standard_promotion()
 def soft_volume(
     problem: Problem,
     eta: ArrayLike,
@@ -113,7 +115,8 @@ def soft_volume(
     check_has_estimate(problem)
     etas, promise, grid = _etas(problem, eta), problem.spec.promise, problem.grid
     region = _region(promise)
-    check_fits_any_grid(problem)
+    if has_masks(problem):
+        raise ValueError("A set given as an array fits one grid only, and has no smooth estimate. Use Box or Sublevel.")
     if not is_traced(tau):
         _checks.positive("tau", tau)
     rounds, sharpness = _checks.count("rounds", rounds), _checks.positive("sharpness", sharpness)

@@ -10,6 +10,7 @@ from jaxsym.geometry.axes import Axis, log_axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Box
 from jaxsym.problem import Problem
+from jaxsym.tuning.varying import fixed_axes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -153,7 +154,7 @@ def _logarithmic(axis: Axis, eta: float, deadzone: float, max_width: float | Non
 
 
 def _regridded(problem: Problem, changed: dict[int, tuple[Axis, str]], cause: str) -> Remedy | None:
-    if not changed or problem.spec.has_masks or getattr(problem.initial, "has_masks", False):
+    if not changed or fixed_axes(problem).intersection(changed):
         return None
     axes, codes = zip(*(changed.get(i, (axis, f"problem.grid.axes[{i}]")) for i, axis in enumerate(problem.grid.axes)))
     names = " and ".join(f"axis {i}" + (f" ({problem.labels[i]})" if problem.labels else "") for i in changed)

@@ -19,7 +19,7 @@ from jaxsym.problem import Problem
 from jaxsym.tuning.checkpoint import Checkpoint
 from jaxsym.tuning.keywords import checked_keywords, with_keywords
 from jaxsym.tuning.result import Point, Record, Sweep, combinations
-from jaxsym.tuning.varying import check_fits_any_grid, check_problem, solve_quietly, value_list
+from jaxsym.tuning.varying import check_can_vary, check_problem, solve_quietly, value_list
 
 
 def sweep(
@@ -94,7 +94,7 @@ def _settings(problem: Problem, **given: ArrayLike | None) -> dict[str, Floats]:
             (_checks.density if name == "eta" else _checks.positive)(name, value)
     if set(settings) - {"tau"}:
         check_logarithmic(problem.grid)
-        check_fits_any_grid(problem)
+        check_can_vary(problem, [i for i, axis in enumerate(problem.grid.axes) if axis.quantizer is not None])
     return settings
 
 

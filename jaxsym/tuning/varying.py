@@ -1,5 +1,7 @@
 """What it takes to solve one problem on many grids."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -22,9 +24,29 @@ def value_list(name: str, given: ArrayLike) -> Floats:
     return values
 
 
-def check_fits_any_grid(problem: Problem) -> None:
-    if problem.spec.has_masks or (isinstance(problem.initial, Set) and problem.initial.has_masks):
-        raise ValueError("A set given as an array fits one grid only. Use Box or Sublevel, so that the grid can vary.")
+def has_masks(problem: Problem) -> bool:
+    return problem.spec.has_masks or (isinstance(problem.initial, Set) and problem.initial.has_masks)
+
+
+def fixed_axes(problem: Problem) -> set[int]:
+    """The axes whose cells cannot change, since a set given as an array names them one by one."""
+
+    def can_split(axis: int) -> bool:
+        try:
+            problem.replace(grid=problem.grid.split(axis, [0]))
+        except ValueError:
+            return False
+        return True
+
+    return {axis for axis in range(problem.grid.ndim) if has_masks(problem) and not can_split(axis)}
+
+
+def check_can_vary(problem: Problem, axes: Iterable[int]) -> None:
+    if fixed := fixed_axes(problem).intersection(axes):
+        raise ValueError(
+            f"A set given as an array fits one grid only, along axis {min(fixed)}. Use Box or Sublevel, so that the "
+            "grid can vary."
+        )
 
 
 def solve_quietly(problem: Problem) -> Controller:
