@@ -128,13 +128,8 @@ def test_cells_on_a_face_hold_the_closed_forms(precision, axis, memory):
     assert_keeps(model, np.ndindex(axis.cells), lambda x, u, t: CLOSED_FORMS[int(u[0])][1](x, t))
 
 
-@pytest.mark.parametrize(
-    "f, axes, precision, memory",
-    [
-        (tanks, 2, "float32", None),
-        pytest.param(sir, 3, "float64", 1, marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize("f, axes, precision, memory", [(tanks, 2, "float32", None), (sir, 3, "float64", 1)])
 def test_faces_that_lean_on_each_other(f, axes, precision, memory):
     def solution(x, u, t):
         rate = lambda _, y: f(np.maximum(y, 0), u, np)  # noqa: E731

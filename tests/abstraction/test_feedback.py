@@ -16,6 +16,8 @@ from jaxsym.formats import container, native
 from jaxsym.programs.expression import Node, Program
 from jaxsym.programs.law import LARGEST_LAW, OPERANDS, Law
 
+pytestmark = pytest.mark.unoptimised
+
 GRID = js.Grid([js.uniform_axis(-2, 2, 200)])
 TAU, ERROR, HOLDS = 0.1, 0.004, (1, 2, 6)
 COMMANDS = np.linspace(-1.2, 1.2, 7)
@@ -46,8 +48,11 @@ def controller(problem, model):
     return js.synthesize(model, problem.spec)
 
 
-def test_no_successor_of_the_sampled_loop_is_missing(model):
-    rng, count = np.random.default_rng(0), 50_000
+@pytest.mark.parametrize(
+    "code", ["unoptimised", pytest.param("as users run it", marks=[pytest.mark.optimised, pytest.mark.slow])]
+)
+def test_no_successor_of_the_sampled_loop_is_missing(problem, code):
+    model, rng, count = problem.abstract(), np.random.default_rng(0), 50_000
     cells, choices = rng.integers(0, 200, (count, 1)), rng.integers(0, len(COMMANDS), count)
 
     def extreme(size):
@@ -150,6 +155,7 @@ def test_what_cannot_go_with_a_law_is_refused(problem, changes, words):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_drone_flies_round_the_walls():
     problem = drone.problem
     model = problem.abstract()

@@ -96,7 +96,7 @@ def test_switched_plants_and_a_matrix_for_each_mode():
         assert model.count_pairs().not_finite == 50  # there is no mode 2
 
 
-@pytest.mark.parametrize("bound", [js.Lipschitz(8), BOUND])
+@pytest.mark.parametrize("bound", [pytest.param(js.Lipschitz(8), marks=pytest.mark.slow), BOUND])
 @pytest.mark.optimised
 def test_hand_made_bounds_cover_disturbance_and_measurement_error(bound):
     grid = js.Grid([js.log_axis(-1, 1, 0.03, 0.02)] * 2)

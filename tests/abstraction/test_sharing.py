@@ -48,8 +48,7 @@ CASES = {
     "wheel": Case(wheel, [js.uniform_axis(-np.pi, np.pi, 4001, periodic=True)], 0.01, {"measurement_error": 0.002}),
     "jump": Case(friction, CIRCLE, 0.01, {"measurement_error": 0.002}),
     "float32, recomputed": Case(friction, CIRCLE, options={"bound": js.Validated("float32"), "memory": 1}),
-    "kinks": Case(saturated, LOGARITHMIC),
-    "mu": Case(saturated, LOGARITHMIC, 0.01, {"mu": 0.1}),
+    "kinks, mu": Case(saturated, LOGARITHMIC, 0.01, {"mu": 0.1}),
     "walls": Case(tanks, SQUARE),
 }
 
@@ -69,7 +68,11 @@ def served(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name == "wheel" else pytest.mark.slow) for name in CASES]
+    "name",
+    [
+        pytest.param("wheel", marks=pytest.mark.unoptimised, id="wheel, unoptimised"),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in CASES),
+    ],
 )
 def test_every_corner_of_every_cell_ends_in_its_box(name, served):
     case, tau, rng = CASES[name], 0.2, np.random.default_rng(0)

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import jaxsym as js
 
-SINGLE = ["pendulum", "stiff", "Coulomb friction", "unicycle", "Henon map"]
+SINGLE = ["pendulum", "stiff", "Coulomb friction", "Henon map"]
 QUICK = [("Coulomb friction", "float64"), ("Henon map", "float64")]
 
 

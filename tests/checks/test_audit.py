@@ -57,6 +57,7 @@ def noisy():
     [js.Stay(HIGH), js.Reach(MASK, avoid=LOW), js.ReachAndStay(HIGH), js.Visit([LOW, HIGH], repeat=True)],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_sound_controller_passes(noisy, spec):
     controller = js.synthesize(noisy, spec)
     assert controller.winning.sum() > 20

@@ -31,12 +31,26 @@ def command(folder, *args, status=0):
     return json.loads(done.stdout) if "--json" in args else done.stdout + done.stderr
 
 
+@pytest.fixture
+def in_process(tmp_path, monkeypatch, capsys):
+    """Like `command`, without the seconds that a new process takes to import JAX."""
+
+    def run(*args, status=0):
+        assert main(list(args)) == status
+        said = "".join(capsys.readouterr())
+        assert "Traceback" not in said
+        return said
+
+    monkeypatch.chdir(tmp_path)
+    return run
+
+
 def write(folder, body="u - x", bound="js.GrowthBound([[-1]])", axes=1):
     (folder / "plant.py").write_text(PLANT.format(body=body, bound=bound, axes=axes))
 
 
-def test_run_show_and_export(tmp_path):
-    assert "pendulum-sequence" in command(tmp_path, "examples")
+def test_run_show_and_export(tmp_path, in_process):
+    assert "pendulum-sequence" in in_process("examples")
     facts = command(tmp_path, *"run pendulum --eta 0.1 --deadzone 0.1 --tau 0.25 --audit --out o --json".split())
     assert (facts["cells"], facts["inputs"], facts["tau"]) == (625, 21, 0.25) and facts["seconds"] > 0
     assert facts["audit"]["ok"] and "interval arithmetic" in facts["guarantee"]
@@ -47,10 +61,10 @@ def test_run_show_and_export(tmp_path):
         "inputs",
     }
     assert js.load(tmp_path / "o/controller.jaxsym").winning.sum() == facts["winning_cells"] > 0
-    assert f"{facts['winning_cells']} cells" in command(tmp_path, "show", "o/controller.jaxsym")
-    command(tmp_path, "export", "o/controller.jaxsym", "--format", "c", "--name", "rod")
+    assert f"{facts['winning_cells']} cells" in in_process("show", "o/controller.jaxsym")
+    in_process("export", "o/controller.jaxsym", "--format", "c", "--name", "rod")
     assert "int rod_step(" in (tmp_path / "o/controller.c").read_text()
-    assert "not uniform" in command(tmp_path, "export", "o/controller.jaxsym", "--format", "scs", status=2)
+    assert "not uniform" in in_process("export", "o/controller.jaxsym", "--format", "scs", status=2)
 
 
 @pytest.mark.slow
@@ -88,12 +102,9 @@ def test_a_mistake_in_the_file_shows_its_line(tmp_path, body, words):
         ("show file", "neither a jaxsym controller"),
     ],
 )
-def test_bad_arguments(tmp_path, monkeypatch, capsys, args, words):
-    monkeypatch.chdir(tmp_path)
+def test_bad_arguments(tmp_path, in_process, args, words):
     (tmp_path / "file").write_text("text")
-    assert main(args.split()) == 2
-    said = capsys.readouterr().err
-    assert words in said and "Traceback" not in said
+    assert words in in_process(*args.split(), status=2)
 
 
 @pytest.mark.slow
@@ -115,11 +126,11 @@ def test_ctrl_c_stops_a_long_run(tmp_path):
 
 
 @pytest.mark.slow
-def test_run_explains_a_loss_and_holds_cure_it(tmp_path):
+def test_run_explains_a_loss_and_holds_cure_it(tmp_path, in_process):
     write(tmp_path)
     lost = command(tmp_path, *"run plant.py --tau 0.01 --json".split())
     assert not lost["initial_wins"] and 'problem.replace(holds="auto")' in lost["explanation"]
     won = command(tmp_path, *"run plant.py --tau 0.01 --holds auto --out o --json".split())
     assert won["initial_wins"] and won["explanation"] is None and len(won["holds"]) > 1
-    assert "held for 1, " in command(tmp_path, "show", "o/controller.jaxsym")
+    assert "held for 1, " in in_process("show", "o/controller.jaxsym")
     assert "whole numbers" in command(tmp_path, *"sweep plant.py --tau 0.01 --holds 0".split(), status=2)

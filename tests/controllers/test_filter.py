@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xla_modes
 from compiled_c import run_compiled
 from hypothesis import given
 from hypothesis import strategies as st
@@ -31,7 +32,10 @@ PLANE = js.Problem(
 
 @pytest.fixture(scope="module")
 def controller():
-    return PLANE.solve()
+    xla_modes.use(unoptimised=True)  # the filter's arithmetic is judged here, and not the table's
+    solved = PLANE.solve()
+    xla_modes.use(unoptimised=False)
+    return solved
 
 
 @pytest.fixture(scope="module")
@@ -185,6 +189,7 @@ def test_a_controller_has_its_problems_names(controller):
     assert (controller.state_labels, controller.input_labels) == (("east", "north"), ("v", "ω"))
 
 
+@pytest.mark.unoptimised
 def test_with_slack_the_certificate_checks_actions_that_are_not_preferred():
     model = PLANE.abstract()
     solution = solve(model, PLANE.spec)
@@ -197,8 +202,8 @@ def test_with_slack_the_certificate_checks_actions_that_are_not_preferred():
         certify(model, wrong, solution.cells)
 
 
-@pytest.mark.parametrize("holds", [1, pytest.param([1, 4], marks=pytest.mark.slow)])
-@pytest.mark.unoptimised
+@pytest.mark.slow
+@pytest.mark.parametrize("holds", [1, [1, 4]])
 def test_hostile_agents_stay_safe(holds):
     tau, agents = 0.2, 10_000
     cart = js.System(lambda x, u: [x[1], u[0]], disturbance=1e-4)  # this covers the rounding to float32 in the runs

@@ -75,6 +75,7 @@ def test_the_papers_sequence_is_certified_and_runs_keep_the_time():
 
 
 @pytest.mark.slow
+@pytest.mark.unoptimised
 def test_refinement_certifies_the_sequence_from_the_papers_cells():
     coarse = pendulum_sequence.on_paper_grid
     refined = js.refine(coarse, max_cells=10_000)
