@@ -1,5 +1,6 @@
 """XLA compiles either the code that users run, or, in under half the time, the code for tests marked `unoptimised`."""
 
+import contextlib
 import functools
 import os
 
@@ -29,3 +30,14 @@ def use(unoptimised):
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(unoptimised)
     jax.config.update("jax_disable_most_optimizations", unoptimised)
     jax.clear_caches()
+
+
+@contextlib.contextmanager
+def unoptimised():
+    """For a fixture whose own arithmetic no test judges."""
+    before = jax.config.values["jax_disable_most_optimizations"]
+    use(unoptimised=True)
+    try:
+        yield
+    finally:
+        use(before)

@@ -10,6 +10,8 @@ import jaxsym as js
 from jaxsym.checks.maxima import box_maxima
 from jaxsym.games import arena, runner
 
+pytestmark = pytest.mark.unoptimised
+
 
 @given(st.lists(st.tuples(st.integers(1, 11), st.booleans()), min_size=1, max_size=3), st.integers(0, 99))
 def test_maxima_equal_those_of_the_listed_cells(axes, seed):
@@ -54,6 +56,7 @@ def test_a_path_that_is_cleared_by_another_cells_bits_is_caught(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_car_does_not_drive_through_a_wall_between_samples():
     car = js.System(lambda x, u: [u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[1]])
     grid = js.Grid([js.uniform_axis(0, 10, 60)] * 2 + [js.uniform_axis(-np.pi, np.pi, 32, periodic=True)])
@@ -73,6 +76,7 @@ def test_a_car_does_not_drive_through_a_wall_between_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_memory_budget_does_not_change_what_is_clear_between_samples():
     system = js.System(lambda x, u: [x[1], u[0]], [0, 0.05])
     grid = js.Grid([js.uniform_axis(-5, 5, 400), js.uniform_axis(-3, 3, 200)])

@@ -10,6 +10,8 @@ from jaxsym import synthesis
 from jaxsym.checks import certificate
 from jaxsym.games import runner
 
+pytestmark = pytest.mark.unoptimised
+
 LEFT, RIGHT = js.Box(1, 3), js.Box(7, 9)
 GRID, CIRCLE = (js.Grid(js.uniform_axis(0, 10, 30, periodic=wraps)) for wraps in (False, True))
 INPUTS = [-2, -1, -0.5, 0, 0.5, 1, 2, 3, 4]

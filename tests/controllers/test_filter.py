@@ -31,11 +31,9 @@ PLANE = js.Problem(
 
 
 @pytest.fixture(scope="module")
+@xla_modes.unoptimised()
 def controller():
-    xla_modes.use(unoptimised=True)  # the filter's arithmetic is judged here, and not the table's
-    solved = PLANE.solve()
-    xla_modes.use(unoptimised=False)
-    return solved
+    return PLANE.solve()
 
 
 @pytest.fixture(scope="module")

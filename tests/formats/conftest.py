@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xla_modes
 
 import jaxsym as js
 
@@ -11,6 +12,7 @@ def _solve(axes, spec, inputs=None):
 
 
 @pytest.fixture(scope="session")
+@xla_modes.unoptimised()
 def controllers():
     """One of every kind, on every kind of axis."""
     left, right, wall = (
