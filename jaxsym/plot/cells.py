@@ -15,7 +15,7 @@ from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Set, as_set
 from jaxsym.plot.plane import Plane
 from jaxsym.plot.regions import Goal, Sets, sets_of
-from jaxsym.plot.style import COLOURS, Labels, swatch, with_legend, with_unit
+from jaxsym.plot.style import COLOURS, Labels, drawable, swatch, with_legend, with_unit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,7 +86,7 @@ def _outlines(plane: Plane, sets: Sets) -> None:
         plane.outline(target, "target set", turns if len(sets.targets) > 1 else "")
     for name, region in sets.named.items():
         if region is not sets.always and region is not sets.avoid:
-            plane.outline(region, "named set", name)
+            plane.outline(region, "named set", drawable(name))
 
 
 def time_to_target(

@@ -47,19 +47,23 @@ def input_names(labels: Labels, count: int) -> list[str]:
 
 
 def with_unit(quantity: str, unit: str | None) -> str:
-    return f"{quantity} ({_names([unit], 1, '')[0]})" if unit else quantity
+    return f"{quantity} ({drawable(unit)})" if unit else quantity
 
 
 def _names(labels: Labels, count: int, letter: str) -> list[str]:
-    """Names that matplotlib can draw alone or beside other text. Those not given are numbered."""
+    """Those not given are numbered."""
     given = [] if labels is None else list(labels)[:count]
     given += [f"{letter}[{i}]" for i in range(len(given), count)]
+    return list(map(drawable, given))
+
+
+def drawable(text: object) -> str:
+    """Any text of the user's, such that matplotlib can draw it alone or beside other text."""
     # Matplotlib reads each line by itself, and its fonts refuse a lone surrogate.
-    texts = (str(label).encode(errors="replace").decode() for label in given)
-    return ["\n".join(map(_drawable, text.split("\n"))) for text in texts]
+    return "\n".join(map(_drawable_line, str(text).encode(errors="replace").decode().split("\n")))
 
 
-def _drawable(line: str) -> str:
+def _drawable_line(line: str) -> str:
     """Valid mathtext as it is, and anything else with its dollar signs made plain."""
     from matplotlib import rcParams
     from matplotlib.mathtext import MathTextParser

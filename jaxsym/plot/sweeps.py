@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from jaxsym._types import Floats, Integers
-from jaxsym.plot.style import COLOURS, RUN, axes_or_new, swatch, with_legend
+from jaxsym.plot.style import COLOURS, RUN, axes_or_new, drawable, swatch, with_legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +28,7 @@ class Landscape(Protocol):
 
 def sweep_map(result: Landscape, ax: Axes | None = None) -> Axes:
     """A sweep's certified volume over its first two parameters, at the best values of the others."""
-    ax, parameters = axes_or_new(ax), list(result.parameters.items())
+    ax, parameters = axes_or_new(ax), [(drawable(name), values) for name, values in result.parameters.items()]
     volume = result.volume if len(parameters) > 1 else result.volume[:, None]
     volume = np.fmax.reduce(volume.reshape(*volume.shape[:2], -1), axis=2)
     image = ax.imshow(volume.T, origin="lower", aspect="auto", cmap="viridis", vmin=0)
