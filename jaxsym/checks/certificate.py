@@ -9,6 +9,7 @@ from jaxsym._types import Choices, Integers, Mask, Steps
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.acceptance import acceptance_faults
 from jaxsym.checks.costs import cost_faults
+from jaxsym.checks.holds import watched_faults
 from jaxsym.checks.maxima import box_maxima
 from jaxsym.checks.pairs import allowed_pairs
 from jaxsym.controllers.machine import Machine
@@ -45,6 +46,8 @@ def faults(model: Model, machine: Machine, cells: CellSets) -> Iterator[str]:
             last = _Claim(model, machine, cells, table, ahead)
             yield from last.faults_in_sets()
         yield from last.faults_in_cells(entered)
+    if strategy.watches is not None:
+        yield from watched_faults(model, machine)
     if cells.language is not None:
         yield from acceptance_faults(model, machine, cells)
 
@@ -115,7 +118,8 @@ class _Claim:
         end, *paths = boxes
         steps, stays = self._machine.strategy.steps[self.table].take(numbers), cells.afterwards is not None
         limit = np.where(steps > 0, steps - periods, 0 if stays else self._most)
-        broken |= box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most)
+        keeps_mode = self._machine.strategy.watches is None or np.equal(periods, 1)  # `watched_faults` has the others
+        broken |= keeps_mode & (box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most))
         for path in paths:
             zones = np.where(cells.free, _FREE, _FORBIDDEN)
             if stays:

@@ -210,8 +210,9 @@ class _Judge:
             rejected, waited = read_runs(language.automaton, surely, judged)
             yield _Breach("has broken its formula", rejected[..., None] & at_sample)
             if language.keeps_time and self.controller.strategy.completes.any():
-                # Any stretch as long as two laps holds a whole one.
-                late = ((samples == steps) & (waited > steps)) | (waited > 2 * self.controller.strategy.steps.max())
+                # Any stretch as long as two laps holds a whole one. A lap may start within a hold.
+                lap = self.controller.strategy.steps.max() + self.controller.holds[-1] - 1
+                late = ((samples == steps) & (waited > steps)) | (waited > 2 * lap)
                 yield _Breach("has not done all that its formula waits for, which is due", late[..., None] & at_sample)
 
         if promise.tends_to is not None and (final := self.controller.final) is not None:

@@ -9,12 +9,13 @@ Within a hold the input is fixed, and the mode changes only by a move that the s
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jaxsym import _checks
+from jaxsym._labels import label_cells
 from jaxsym._types import Choices, Integers, Mask, Outcome, Steps
 
 
@@ -111,19 +112,6 @@ class Strategy:
         if self.completes[mode].any():
             np.minimum(steps, 0, out=steps, where=self.labelled(self.completes[mode]))
         return steps
-
-
-def label_cells(masks: Iterable[Mask]) -> tuple[Integers, NDArray[np.bool_]]:
-    """A label for each way in which cells lie in the masks, and which masks hold each label: (masks, labels)."""
-    labels, held = np.zeros((), np.uint8), np.zeros((0, 1), bool)
-    for mask in masks:
-        count = held.shape[1]
-        labels = labels.astype(np.min_scalar_type(2 * count)) * 2 + mask
-        held = np.vstack([np.repeat(held, 2, axis=1), np.tile([False, True], count)])
-        if count > 1:  # drop the labels that no cell has
-            used = np.bincount(labels.ravel(), minlength=2 * count) > 0
-            labels, held = (np.cumsum(used) - 1).astype(np.min_scalar_type(used.sum()))[labels], held[:, used]
-    return labels, held
 
 
 def _stacked(arrays: list[np.ndarray]) -> np.ndarray:

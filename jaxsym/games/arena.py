@@ -78,6 +78,11 @@ class Arena:
         real = tuple(map(slice, layout.shape))
         return found.least[real].copy(), found.best[real]
 
+    def keeping_to(self, corridor: Mask) -> Choices:
+        """The pairs whose path lies in `corridor`."""
+        self._ends(Rule(grows=True))
+        return self._keeping_to(corridor)[tuple(map(slice, self.layout.shape))]
+
     def _ends(self, rule: Rule) -> Runner:
         """The boxes are integrated for the first game, whose code is compiled meanwhile."""
         if self._runner is None:
@@ -99,7 +104,6 @@ class Arena:
         return self._keeping_to(corridor) & brief | self._keeping_to(corridor & held_in)
 
     def _keeping_to(self, corridor: Mask) -> Choices:
-        """The pairs whose path lies in `corridor`."""
         for known, pairs in self._cleared:
             if np.array_equal(known, corridor):
                 return pairs

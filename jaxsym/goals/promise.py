@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxsym._labels import label_cells
 from jaxsym._types import Floats, Integers, Mask
-from jaxsym.controllers.strategy import label_cells
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Set
 from jaxsym.logic.automaton import Automaton

@@ -16,13 +16,11 @@ from jaxsym.geometry.sets import Set, as_set
 from jaxsym.goals.promise import CellSets, Language, Promise
 from jaxsym.goals.spec import Play, Solver, Spec
 from jaxsym.goals.temporal_machine import play_product
-from jaxsym.logic import hoa, spot
-from jaxsym.logic.automaton import Automaton
+from jaxsym.logic import hoa
 from jaxsym.logic.formula import Formula, atoms, conjuncts, names_in, needed_atoms, normal_form, operands
-from jaxsym.logic.given import Given
-from jaxsym.logic.monitor import check_size
+from jaxsym.logic.given import Bits, Given
 from jaxsym.logic.parser import parse, without_set
-from jaxsym.logic.translation import Conjunction, is_translated
+from jaxsym.logic.translation import translate
 
 
 class _Meaning(NamedTuple):
@@ -105,15 +103,7 @@ class Temporal(Spec):
 def _of_formula(text: str, sets: dict[str, Set]) -> _Meaning:
     written = parse(text, sets)
     formula = normal_form(written)
-    parts, letters = conjuncts(formula), atoms(formula)
-    hard_part = next((part for part in parts if not is_translated(part)), None)
-    automaton: Automaton
-    if hard_part is None:
-        automaton = Conjunction(parts, letters)
-        check_size(automaton, len(letters))
-    else:
-        graph, letters = spot.translate(formula, letters, hard_part)
-        automaton = Given(graph, in_doubt=False)
+    parts, (automaton, letters, keeps_time) = conjuncts(formula), translate(formula)
 
     @functools.cache
     def region(part: Formula) -> Set:
@@ -128,7 +118,7 @@ def _of_formula(text: str, sets: dict[str, Set]) -> _Meaning:
 
     lasting = [atom for part in parts if part.operator == "G" and not part.parts[0].temporal for atom in atoms(part)]
     invariants = list(dict.fromkeys(item for atom in lasting for item in operands(atom, "&")))
-    language = Language(automaton, tuple(map(region, letters)), keeps_time=hard_part is None)
+    language = Language(automaton, tuple(map(region, letters)), keeps_time)
     promise = Promise(
         always=joined("&", (part for part in invariants if part.operator != "!")),
         avoid=joined("|", (part.parts[0] for part in invariants if part.operator == "!")),
@@ -146,7 +136,7 @@ def _of_automaton(text: str, sets: dict[str, Set]) -> _Meaning:
         if name not in sets:
             raise ValueError(without_set(name, sets))
     named = {name: sets[name] for name in graph.propositions}
-    automaton = Given(graph, in_doubt=True)
+    automaton = Given(graph, [Bits(k, len(named) + k) for k in range(len(named))])
     language = Language(automaton, (*named.values(), *(~region for region in named.values())), keeps_time=False)
     return _Meaning(Promise(ends=automaton.can_finish, language=language, named=named), language, [], {})
 

@@ -13,7 +13,7 @@ from jaxsym.games.fixpoints import stay
 from jaxsym.games.product import Product
 from jaxsym.goals.promise import CellSets
 from jaxsym.goals.spec import Front, Play, Setback
-from jaxsym.logic.monitor import REJECTED
+from jaxsym.logic.tables import REJECTED
 
 _MOST_BYTES = 2**32
 
@@ -30,21 +30,21 @@ def play_product(arena: Arena, cells: CellSets, admitted: Callable[[Mask], Choic
     game = Product(arena, monitor, labels)
     tables = game.solve(_at_leisure(arena, admitted) if monitor.finished.any() else game.nothing)
 
-    next_mode, finished = monitor.next_state.copy(), monitor.finished
-    rejected = next_mode == REJECTED
+    finished, watches, rejected = monitor.finished, monitor.watched, monitor.next_state == REJECTED
     completes = ~rejected & ~finished[:, None] & (monitor.priority == 0)
     if not monitor.is_timed:  # the plant may put off for any time what such a goal waits for
         tables = [Outcome(np.minimum(table.steps, 0), table.allowed) for table in tables]
-        completes &= finished[next_mode]
+        completes &= finished[monitor.next_state]
     # A rejected letter must find no input. The mode's own table has none for a letter that never leads to it.
-    for state in range(states):
-        next_mode[state, rejected[state] & ~monitor.entering(state)] = state
+    next_mode = np.where(rejected & ~monitor.entering, np.arange(states)[:, None], monitor.next_state)
     if (next_mode == REJECTED).any():
         next_mode = np.vstack([np.where(next_mode == REJECTED, states, next_mode), np.full(letters, states)])
-        completes = np.vstack([completes, np.zeros(letters, bool)])
+        completes, watches = (np.vstack([moves, np.zeros(letters, bool)]) for moves in (completes, watches))
         tables, finished = [*tables, game.nothing], np.append(finished, False)
     strategy = Strategy.of(tables, np.arange(len(tables)), next_mode, finished, completes, labels)
     strategy = dataclasses.replace(strategy, arrivals=completes.astype(np.int32))
+    if arena.layout.holds != (1,) and watches.any():
+        strategy = dataclasses.replace(strategy, watches=watches)
 
     setback, front = None, None if game.last_reach is None else Front(*game.last_reach)
     if strategy.steps_from(0).max() < 0:

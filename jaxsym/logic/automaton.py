@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import operator
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
 MOST_STATES, MOST_MARKS = 1024, 60
@@ -56,9 +56,14 @@ class Automaton(abc.ABC):
     def is_finished(self, state: Hashable) -> bool:
         """Whether every word is known to be accepted from here."""
 
+    def over(self, letters: Sequence[int]) -> "Automaton":
+        """One that is sound for words of these letters alone, and may have fewer states."""
+        return self
+
 
 def too_many_states() -> ValueError:
     return ValueError(
         f"The automaton is past the limit of {MOST_STATES:,} states. Each part that must be remembered can double "
-        "them: use fewer X, or fix an order, as in F(a & F b) for F a & F b."
+        "them, and deadlines that run at once multiply them: use fewer X or shorter bounds, or fix an order, as in "
+        "F(a & F b) for F a & F b."
     )

@@ -1,20 +1,20 @@
 """An automaton as tables, over the letters that occur on a grid, and with a parity condition."""
 
 import dataclasses
+import functools
 import random
 from collections.abc import Callable, Hashable, Sequence
 from typing import TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jaxsym._types import Integers
 from jaxsym.logic.automaton import MOST_STATES, Acceptance, Automaton, too_many_states
+from jaxsym.logic.formula import Formula, is_true, names_in
+from jaxsym.logic.tables import REJECTED, Flags, alike, components, simulation
 
 State = TypeVar("State", bound=Hashable)
-Flags = NDArray[np.bool_]
-REJECTED = -1
-_MOST_MOVES, _MOST_COMPARED, _LETTERS_TRIED = 2**19, 2**22, 64
+_MOST_MODES, _MOST_MOVES, _LETTERS_TRIED = 2**14, 2**21, 64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,26 +24,34 @@ class Monitor:
     # For each move, (states, letters):
     next_state: Integers  # or REJECTED
     priority: Integers
-    skippable: Flags  # whether the letter may pass unread, as it does within a hold
+    skippable: Flags  # whether the letter passes unread within a hold
     # For each state:
     finished: Flags  # every word is accepted from here
 
-    @property
+    @functools.cached_property
     def is_timed(self) -> bool:
         """Whether to accept is to meet priority 0 again and again, so that the wait for it can be bounded."""
         return bool(self.priority.max() <= 1)
 
-    def entering(self, state: int) -> Flags:
-        """The letters (letters,) with a move into the state."""
-        return np.asarray((self.next_state == state).any(axis=0))
+    @functools.cached_property
+    def entering(self) -> Flags:
+        """(states, letters): the letters with a move into each state."""
+        found = np.zeros((len(self.finished) + 1, self.next_state.shape[1]), bool)  # the last row is for REJECTED
+        np.put_along_axis(found, self.next_state, True, axis=0)
+        return found[:-1]
+
+    @functools.cached_property
+    def watched(self) -> Flags:
+        """The moves that are made at a sample within a hold too."""
+        return np.asarray(~self.skippable & (self.next_state != REJECTED))
 
 
 def monitor_of(automaton: Automaton, letters: Sequence[int], skips: bool) -> Monitor:
     """With `skips`, it also finds the letters that may pass unread."""
-    acceptance = automaton.acceptance
-    states, moved, marks = _explored(automaton, letters)
-    finished = np.array([automaton.is_finished(state) for state in states])
-    no_worse = _no_worse(moved, marks, finished, acceptance) if skips else np.zeros(moved.shape, bool)
+    automaton, acceptance = automaton.over(letters), automaton.acceptance
+    most, beyond = min(_MOST_MODES, _MOST_MOVES // len(letters)), _too_large(len(letters))
+    moved, marks, finished = _explored(automaton, letters, most, beyond)
+    harmless = _harmless(moved, marks, finished, acceptance) if skips else np.zeros(moved.shape, bool)
 
     def move(state: tuple[int, int, int], letter: int) -> tuple[tuple[int, int, int], int] | None:
         """A state has the automaton's, the recurring mark that is awaited, and the bad marks of the last move."""
@@ -55,46 +63,54 @@ def monitor_of(automaton: Automaton, letters: Sequence[int], skips: bool) -> Mon
         priority, awaited = acceptance.priority(met, state[1])
         return (target, awaited, met & acceptance.bad if skips else 0), priority
 
-    triples, next_state, priority = _tabulated((0, 0, 0), move, range(len(letters)))
+    triples, next_state, priority = _tabulated((0, 0, 0), move, range(len(letters)), most, beyond)
     origin, _, last_bad = np.array(triples).T
     # A bad mark that was just read may recur unread: it is then met infinitely often only if it is also read so.
-    skippable = no_worse[origin] & (marks[origin] & acceptance.bad & ~last_bad[:, None] == 0)
-    return _merged(Monitor(next_state, _lowered(next_state, priority), skippable, finished[origin]))
+    skippable = harmless[origin] & (marks[origin] & acceptance.bad & ~last_bad[:, None] == 0)
+    return Monitor(*_merged(next_state, _lowered(next_state, priority), skippable, finished[origin]))
 
 
-def check_size(automaton: Automaton, atoms: int) -> None:
-    """Refuse a large automaton before any grid is known: by all letters if they are few, or else by a sample."""
-    rng = random.Random(0)
-    few = 2**atoms <= _LETTERS_TRIED
-    _explored(automaton, range(2**atoms) if few else [rng.getrandbits(atoms) for _ in range(_LETTERS_TRIED)])
+def check_size(automaton: Automaton, atoms: Sequence[Formula]) -> None:
+    """Refuse a large automaton before any grid is known: by all the ways to lie in its sets, or else by a sample."""
+    names, rng = sorted({name for atom in atoms for name in names_in(atom)}), random.Random(0)
+    few = 2 ** len(names) <= _LETTERS_TRIED
+    ways = range(2 ** len(names)) if few else [rng.getrandbits(len(names)) for _ in range(_LETTERS_TRIED)]
+    true = [{name for k, name in enumerate(names) if way >> k & 1} for way in ways]
+    letters = sorted({sum(is_true(atom, part) << k for k, atom in enumerate(atoms)) for part in true})
+    # Some of the states that are found turn out to be alike.
+    if len(_explored(automaton, letters, 2 * MOST_STATES, too_many_states())[0]) > MOST_STATES:
+        raise too_many_states()
 
 
-def reachable(next_state: Integers, moves: Flags) -> Flags:
-    """(states, states): where any number of the chosen `moves` can lead."""
-    reached = np.eye(len(next_state), dtype=np.float32)
-    sources, letters = np.nonzero(moves & (next_state != REJECTED))
-    reached[sources, next_state[sources, letters]] = 1
-    while not np.array_equal(further := np.sign(reached @ reached), reached):
-        reached = further
-    return reached > 0
+def _too_large(letters: int) -> ValueError:
+    if letters * _MOST_MODES > _MOST_MOVES:
+        return ValueError(
+            f"Cells lie in the sets in {letters:,} ways, which takes the controller past the limit of "
+            f"{_MOST_MOVES:,} moves between its modes. Use fewer sets, or a shorter formula."
+        )
+    return ValueError(
+        f"On this grid the controller is past the limit of {_MOST_MODES:,} modes. Besides the automaton's state, it "
+        "must remember which recurring part is next, and what a cell that a set's edge cuts may have meant. Use a "
+        "smaller goal, or give the sets as boolean arrays, which leave no cell in doubt."
+    )
 
 
-def components(next_state: Integers) -> list[list[int]]:
-    """The groups of states that can all reach each other. No group leads to a later one."""
-    reached = reachable(next_state, np.ones(next_state.shape, bool))
-    leader = (reached & reached.T).argmax(axis=1)
-    return [np.flatnonzero(leader == k).tolist() for k in sorted(set(leader), key=lambda k: (reached[k].sum(), k))]
+def _explored(automaton: Automaton, letters: Sequence[int], most: int, beyond: ValueError) -> list[np.ndarray]:
+    """The next state and the marks of each move, and whether each state is finished."""
 
-
-def _explored(automaton: Automaton, letters: Sequence[int]) -> tuple[list[Hashable], Integers, Integers]:
     def move(state: Hashable, letter: int) -> tuple[Hashable, int] | None:
         return (state, automaton.acceptance.good) if automaton.is_finished(state) else automaton.move(state, letter)
 
-    return _tabulated(automaton.start, move, letters)
+    states, moved, marks = _tabulated(automaton.start, move, letters, most, beyond)
+    return _merged(moved, marks, np.array([automaton.is_finished(state) for state in states]))
 
 
 def _tabulated(
-    start: State, move: Callable[[State, int], tuple[State, int] | None], letters: Sequence[int]
+    start: State,
+    move: Callable[[State, int], tuple[State, int] | None],
+    letters: Sequence[int],
+    most: int,
+    beyond: ValueError,
 ) -> tuple[list[State], Integers, Integers]:
     """The states that can be reached; and for each move, the number of the next state, and what the move shows."""
     states, numbers, rows = [start], {start: 0}, []
@@ -105,57 +121,41 @@ def _tabulated(
                 numbers[found[0]] = len(states)
                 states.append(found[0])
             rows.append((REJECTED, 0) if found is None else (numbers[found[0]], found[1]))
-        if len(states) > MOST_STATES:
-            raise too_many_states()
-        if len(states) * len(letters) > _MOST_MOVES:
-            raise ValueError(
-                f"Cells lie in the sets in {len(letters):,} ways, which gives the automaton more than the limit of "
-                f"{_MOST_MOVES:,} moves. Use fewer sets, or a shorter formula."
-            )
+        if len(states) > most:
+            raise beyond
     table = np.array(rows, np.int64).reshape(len(states), len(letters), 2)
     return states, table[..., 0], table[..., 1]
 
 
-def _no_worse(moved: Integers, marks: Integers, finished: Flags, acceptance: Acceptance) -> Flags:
-    """The moves to a state that simulates their own: on any word it meets each good mark too, and no more bad ones.
+def _harmless(moved: Integers, marks: Integers, finished: Flags, acceptance: Acceptance) -> Flags:
+    """Moves to a state that simulates their own. If one passes unread, the true run is at least as well off.
 
-    If such a move passes unread, the true run is from then on at least as well off as the one that is read.
+    A state that counts samples, or cannot wait, skips no move to another: it would lose count.
     """
     own, alive = np.arange(len(moved))[:, None], moved != REJECTED
-    if len(moved) * moved.size > _MOST_COMPARED:
-        return np.asarray(moved == own)
-    # The first axis has the better state, the second the worse one, and the third the letter.
-    better, worse = marks[:, None], marks[None]
-    matches = alive[:, None] & (worse & ~better & acceptance.good == 0) & (better & ~worse & acceptance.bad == 0)
-    simulates = finished[:, None] | ~finished[None]
-    while True:
-        kept = simulates & (~alive[None] | (matches & simulates[moved[:, None], moved[None]])).all(axis=-1)
-        if np.array_equal(kept, simulates):
-            return np.asarray(alive & simulates[moved, own])
-        simulates = kept
+    again = np.take_along_axis(moved, moved, axis=0)
+    counts = (alive & (again != moved) & (again != REJECTED)).any(axis=1)
+    waits = (moved == own).any(axis=1) & ~counts
+    leaving = waits[:, None] & alive & (moved != own)
+    better = simulation(moved, marks, finished, acceptance) if leaving.any() else None
+    return np.asarray(moved == own if better is None else (moved == own) | (leaving & better[moved, own]))
 
 
 def _lowered(next_state: Integers, priority: Integers) -> Integers:
     """The least priorities that judge every cycle alike. Each level that is spared is one loop less in the game."""
     lowered = priority % 2
     for states in components(next_state):
-        inner = np.isin(next_state, states) & np.isin(np.arange(len(next_state)), states)[:, None]
+        inner, given, rows = np.isin(next_state[states], states), priority[states], lowered[states]
         level = 0
-        for value in np.unique(priority[inner]):
+        for value in np.unique(given[inner]):
             level += (value - level) % 2
-            lowered[inner & (priority == value)] = level
+            rows[inner & (given == value)] = level
+        lowered[states] = rows
     return lowered
 
 
-def _merged(monitor: Monitor) -> Monitor:
-    """With one state for all those that behave alike, since each costs a table over the grid."""
-    alive, group = monitor.next_state != REJECTED, np.zeros(len(monitor.finished), int)
-    while True:
-        moved = np.where(alive, group[monitor.next_state], REJECTED)
-        rows = np.column_stack([group, monitor.finished, monitor.priority, monitor.skippable, moved])
-        numbers: dict[bytes, int] = {}
-        finer = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows])
-        if np.array_equal(finer, group):
-            kept = np.unique(group, return_index=True)[1]
-            return Monitor(moved[kept], monitor.priority[kept], monitor.skippable[kept], monitor.finished[kept])
-        group = finer
+def _merged(next_state: Integers, *shown: np.ndarray) -> list[np.ndarray]:
+    """These tables, with one state for all those that behave alike, since each costs a table over the grid."""
+    group = alike(next_state, np.column_stack(shown))
+    kept = np.unique(group, return_index=True)[1]
+    return [table[kept] for table in (np.where(next_state == REJECTED, REJECTED, group[next_state]), *shown)]

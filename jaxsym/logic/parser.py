@@ -5,17 +5,30 @@ import re
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, NoReturn
 
-from jaxsym.logic.formula import FALSE, MOST_CHARACTERS, MOST_NESTING, TRUE, Formula, applied, named
+from jaxsym.logic.automaton import MOST_STATES
+from jaxsym.logic.formula import FALSE, MOST_CHARACTERS, MOST_NESTING, TRUE, Formula, applied, bounded, named
 
-_TOKEN = re.compile(r'\w+|"[^"\n]+"|<->|<=>|<-->|-->|->|=>|&&|\|\||\[\]|<>|/\\|\\/|\S')
-_SPELLINGS = {
-    **dict.fromkeys(["<=>", "<-->"], "<->"),
-    **dict.fromkeys(["=>", "-->"], "->"),
-    **dict.fromkeys(["&&", "/\\"], "&"),
-    **dict.fromkeys(["||", "\\/"], "|"),
-    **{"~": "!", "^": "xor", "[]": "G", "<>": "F", "V": "R", "1": "true", "0": "false"},
-    **{"True": "true", "TRUE": "true", "False": "false", "FALSE": "false"},
+_ALIASES = {
+    "!": "~ ¬",
+    "&": "&& /\\ * ∧ ∩",
+    "|": "|| \\/ + ∨ ∪",
+    "xor": "^ ⊕",
+    "->": "--> => → ⟶ ⇒ ⟹",
+    "<->": "<--> <=> ↔ ⇔",
+    "X": "() ○ ◯ Ⓧ",
+    "F": "<> ◇ ⋄ ♢",
+    "G": "[] □ ⬜ ◻",
+    "R": "V",
+    "=0": "\N{COMBINING OVERLINE} \N{COMBINING MACRON}",
+    "true": "1",
+    "false": "0",
 }
+_SPELLINGS = {alias: sign for sign, aliases in _ALIASES.items() for alias in aliases.split()}
+_SIGNS = sorted((sign for sign in [*_SPELLINGS, "->", "<->", "=0", "=1"] if not sign.isalnum()), key=len, reverse=True)
+_TOKEN = re.compile("|".join([r'\w+|"[^"\n]+"', *map(re.escape, _SIGNS), r"\[[^\[\]()]*\]|\S"]))
+# A final ! asks for a next sample, which an endless run always has.
+_DELAY = re.compile(r"\[\s*(?:([0-9]+)\s*!?|!)\s*\]")
+_WINDOW = re.compile(r"\[\s*([0-9]+)\s*(?::|\.\.|,|to)\s*(?:([0-9]+)|\$|inf)?\s*!?\s*\]")
 _UNARY = ("!", "X", "F", "G")
 _BINDING = {"->": 1, "<->": 1, "|": 2, "xor": 3, "&": 4, "U": 5, "R": 5, "W": 5, "M": 5}
 _RESERVED = {*_UNARY, *_BINDING, "true", "false", "(", ")"}
@@ -48,11 +61,12 @@ def _tokens(text: str, names: Collection[str]) -> Iterator[_Token]:
         word, place = match.group(), match.start()
         # As in Spot, `GFa` is `G F a`. But a set may be called `Goal`.
         prefixes = range(max(len(word) - longest, 0), len(word) - len(word.lstrip("XFG")) + 1)
-        glued = next((k for k in prefixes if word[k:] in names or word[k:] in ("", "true", "false")), 0)
+        glued = next((k for k in prefixes if word[k:] in names or word[k:].lower() in ("", "true", "false")), 0)
         for k in range(glued):
             yield _Token(word[k], place + k)
         if rest := word[glued:]:
-            yield _Token(rest if rest in names else _SPELLINGS.get(rest, rest), place + glued)
+            sign = rest.lower() if rest.lower() in ("true", "false") else _SPELLINGS.get(rest, rest)
+            yield _Token(rest if rest in names else sign, place + glued)
     yield _Token("", len(text.rstrip()))
 
 
@@ -90,7 +104,11 @@ class _Parser:
         token = self._ahead.pop()
         self._check_nesting(token, nesting)
         if token.text in _UNARY:
-            return applied(token.text, self._unary(nesting + 1))
+            first, last = self._window(token.text)
+            part = self._unary(nesting + (self._ahead[-1].text != "("))  # `X(` opens one level
+            if last is None:
+                return bounded("X", first, first, applied(token.text, part))
+            return bounded(f"{token.text}[]", first, last, part)
         if token.text == "(":
             inner, closing = self._binary(1, nesting + 1), self._ahead.pop()
             if not closing.text:
@@ -105,7 +123,30 @@ class _Parser:
         name = token.text.strip('"')
         if name not in self._names:
             self._fail(token, without_set(name, self._names))
-        return named(name if name.isidentifier() and name not in _RESERVED else f'"{name}"')
+        formula = named(name if name.isidentifier() and name not in _RESERVED else f'"{name}"')
+        if self._ahead[-1].text in ("=0", "=1") and self._ahead.pop().text == "=0":
+            return applied("!", formula)
+        return formula
+
+    def _window(self, operator: str) -> tuple[int, int | None]:
+        """The first and the last sample ahead that a unary operator reads. None stands for no last one."""
+        if operator == "!" or not self._ahead[-1].text.startswith("["):
+            return (1, 1) if operator == "X" else (0, None)
+        token = self._ahead.pop()
+        match = (_DELAY if operator == "X" else _WINDOW).fullmatch(token.text)
+        if match is None:
+            example = "a number of samples, as in X[3]"
+            if operator != "X":
+                example = f"the first and the last sample, as in {operator}[0:10] or {operator}[5:]"
+            self._fail(token, f"Expected {example}, but {_found(token)}.")
+        numbers = [float(digits) for digits in match.groups() if digits] or [1]  # a float takes any number of digits
+        if max(numbers) > MOST_STATES:
+            self._fail(
+                token,
+                f"Counting so many samples takes the automaton past the limit of {MOST_STATES:,} states. "
+                "Use a longer period tau, and so fewer samples.",
+            )
+        return int(min(numbers)), int(max(numbers)) if operator == "X" or len(numbers) == 2 else None
 
     def _no_operator(self, token: _Token) -> NoReturn:
         self._fail(token, f"Expected one of & | -> <-> xor U R W M, but {_found(token)}.")

@@ -1,39 +1,54 @@
 """Automata for conjunctions of safety formulas, co-safe formulas, `G F p`, `F G p` and `G(p -> F q)`.
 
-Each part has a small automaton of its own, and they run side by side.
+Each part has a small automaton of its own, and they run side by side. Any other part goes to Spot.
 """
 
-import functools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import TypeAlias, cast
 
-from jaxsym.logic.automaton import MOST_MARKS, Acceptance, Automaton, Move, too_many_states
-from jaxsym.logic.formula import FALSE, TRUE, Formula
+from jaxsym.logic import spot
+from jaxsym.logic.automaton import MOST_MARKS, Acceptance, Automaton, Move
+from jaxsym.logic.debts import NOTHING, TOO_MUCH, Debt, Ledger, owing
+from jaxsym.logic.formula import TRUE, Formula, applied, atoms, conjuncts, horizon
+from jaxsym.logic.monitor import check_size
 
-# What the rest of a word owes: all the formulas of any one of these sets.
-Debt: TypeAlias = frozenset[frozenset[Formula]]
-State: TypeAlias = tuple[tuple[Debt, ...], tuple[bool, ...]]  # the debts; and for each response, whether it is awaited
-_NOTHING: Debt = frozenset([frozenset()])
-_TOO_MUCH: Debt = frozenset()
+# The debts of the safety and co-safe parts, those of each `F G p` and `G F p`, and whether each response is awaited.
+State: TypeAlias = tuple[tuple[Debt, ...], tuple[Debt, ...], tuple[bool, ...]]
 _STRAYED, _MET = 1, 2  # marks: some `F G p` saw no `p`; every co-safe part is met
-_MOST_WORK = 3_000_000
+_UNMET = 1 << MOST_MARKS  # a mark that no other automaton has
+_SPOTS_HORIZON = 4  # Spot's work can double with each sample that it counts
 
 
-def is_co_safe(part: Formula) -> bool:
+def translate(formula: Formula) -> tuple[Automaton, list[Formula], bool]:
+    """The automaton of a normal form, the atoms of its letters, and whether it keeps time as a `Language` may."""
+    parts = conjuncts(formula)
+    hard_part = next((part for part in parts if not _is_translated(part)), None)
+    if hard_part is None:
+        ours = Conjunction(parts)
+        return ours, ours.atoms, ours.keeps_time
+    counting = [part for part in parts if (_is_safety(part) or _is_co_safe(part)) and horizon(part) > _SPOTS_HORIZON]
+    if not counting:
+        return *spot.translate(formula, hard_part, []), False
+    ours, rest = Conjunction(counting), applied("&", TRUE, *(part for part in parts if part not in counting))
+    theirs, letters = spot.translate(rest, hard_part, ours.atoms)
+    return Both(ours, theirs), letters, False
+
+
+def _is_co_safe(part: Formula) -> bool:
     return part.temporal <= set("XFUM")
 
 
-def is_safety(part: Formula) -> bool:
+def _is_safety(part: Formula) -> bool:
     return part.temporal <= set("XGRW")
 
 
 def _under(part: Formula, operators: str) -> Formula | None:
-    """The `p` of a formula such as `G F p`, if it has no temporal operator."""
+    """The `p` of a formula such as `G F p`, if it looks only a bounded number of samples ahead."""
     for operator in operators:
         if part.operator != operator:
             return None
         (part,) = part.parts
-    return None if part.temporal else part
+    return part if part.temporal <= {"X"} else None
 
 
 def _response(part: Formula) -> tuple[Formula, Formula] | None:
@@ -42,105 +57,78 @@ def _response(part: Formula) -> tuple[Formula, Formula] | None:
         return None
     quiet, later = part.parts[0].parts
     answer = _under(later, "F")
-    return None if quiet.temporal or answer is None else (quiet, answer)
+    return None if quiet.temporal or answer is None or answer.temporal else (quiet, answer)
 
 
-def is_translated(part: Formula) -> bool:
-    return bool(is_co_safe(part) or is_safety(part) or _under(part, "GF") or _under(part, "FG") or _response(part))
+def _is_translated(part: Formula) -> bool:
+    return bool(_is_co_safe(part) or _is_safety(part) or _under(part, "GF") or _under(part, "FG") or _response(part))
 
 
 class Conjunction(Automaton):
-    """Of `parts` in normal form, each of which `is_translated`. Bit `k` of a letter is `atoms[k]`."""
+    """Of `parts` in normal form, each of which `_is_translated`. Bit `k` of a letter is `atoms[k]`."""
 
-    def __init__(self, parts: Sequence[Formula], atoms: Sequence[Formula]) -> None:
-        self._bits = {atom: 1 << k for k, atom in enumerate(atoms)}
-        co_safe = [part for part in parts if is_co_safe(part)]
-        owed = co_safe + [part for part in parts if is_safety(part) and not is_co_safe(part)]
+    def __init__(self, parts: Sequence[Formula]) -> None:
+        self.atoms = list(dict.fromkeys(atom for part in parts for atom in atoms(part)))
+        self._ledger = Ledger(self.atoms)
+        co_safe = [part for part in parts if _is_co_safe(part)]
+        owed = co_safe + [part for part in parts if _is_safety(part) and not _is_co_safe(part)]
         self._co_safe = len(co_safe)
-        self._lasting = [p for part in parts if (p := _under(part, "FG"))]
-        self._recurring = [p for part in parts if (p := _under(part, "GF"))]
+        # `F G p` owes `G p`, and `G F p` owes `F p`. Each starts afresh when that is broken, or paid.
+        renewed = [part.parts[0] for part in parts if _under(part, "FG") or _under(part, "GF")]
+        self._afresh = tuple(map(owing, renewed))
+        self._recurring = [k for k, part in enumerate(renewed) if part.operator == "F"]
         self._responses = [pair for part in parts if (pair := _response(part))]
         count = len(self._recurring) + len(self._responses)
         if count > MOST_MARKS:
             raise ValueError(f"The formula has {count} parts with G F or G(p -> F q), past the limit of {MOST_MARKS}.")
-        self.start = tuple(map(_owing, owed)), (False,) * len(self._responses)
+        self.start = tuple(map(owing, owed)), self._afresh, (False,) * len(self._responses)
         self.acceptance = Acceptance((0, _STRAYED), tuple(_MET << k for k in range(count + 1)))
         self.can_finish = len(owed) == len(parts) and all(part.operator != "G" for part in parts)
-        self._work = 0
-        self._paid, self._left = functools.cache(self._pay), functools.cache(self._leave)
+        # A true run may pay a debt of several samples earlier than the run that is read, and so fall out of step.
+        self.keeps_time = not any("X" in part.temporal for part in renewed)
+        check_size(self, self.atoms)
 
     def move(self, state: Hashable, letter: int) -> Move | None:
-        debts, awaited = cast(State, state)
-        debts = tuple(self._paid(debt, letter) for debt in debts)
-        if _TOO_MUCH in debts:
+        (debts, renewed, awaited), ledger = cast(State, state), self._ledger
+        debts = tuple(ledger.after(debt, letter) for debt in debts)
+        if TOO_MUCH in debts:
             return None
+        renewed = tuple(ledger.after(debt, letter) for debt in renewed)
         awaited = tuple(
-            (waits or not self._holds(quiet, letter)) and not self._holds(answer, letter)
+            (waits or not ledger.holds(quiet, letter)) and not ledger.holds(answer, letter)
             for waits, (quiet, answer) in zip(awaited, self._responses)
         )
-        seen = [all(debt == _NOTHING for debt in debts[: self._co_safe])]
-        seen += [self._holds(p, letter) for p in self._recurring] + [not waits for waits in awaited]
+        seen = [all(debt == NOTHING for debt in debts[: self._co_safe])]
+        seen += [renewed[k] == NOTHING for k in self._recurring] + [not waits for waits in awaited]
         marks = sum(mark for mark, found in zip(self.acceptance.recurring, seen) if found)
-        if not all(self._holds(p, letter) for p in self._lasting):
+        if TOO_MUCH in renewed:
             marks |= _STRAYED
-        return (debts, awaited), marks
+        renewed = tuple(first if debt in (NOTHING, TOO_MUCH) else debt for debt, first in zip(renewed, self._afresh))
+        return (debts, renewed, awaited), marks
 
     def is_finished(self, state: Hashable) -> bool:
-        return self.can_finish and all(debt == _NOTHING for debt in cast(State, state)[0])
-
-    def _holds(self, atom: Formula, letter: int) -> bool:
-        return atom == TRUE or (atom != FALSE and bool(letter & self._bits[atom]))
-
-    def _pay(self, debt: Debt, letter: int) -> Debt:
-        """What is still owed after the letter."""
-        return self._any([self._all([self._left(formula, letter) for formula in way]) for way in debt])
-
-    def _leave(self, formula: Formula, letter: int) -> Debt:
-        """What a formula leaves for the rest of the word, by laws such as `a U b = b | (a & X(a U b))`."""
-        if not formula.temporal:
-            return _NOTHING if self._holds(formula, letter) else _TOO_MUCH
-        if formula.operator == "X":
-            return _owing(formula.parts[0])
-        now, again = [self._left(part, letter) for part in formula.parts], _owing(formula)
-        match formula.operator:
-            case "&":
-                return self._all(now)
-            case "|":
-                return self._any(now)
-            case "F":
-                return self._any([now[0], again])
-            case "G":
-                return self._all([now[0], again])
-            case "U" | "W":
-                return self._any([now[1], self._all([now[0], again])])
-            case _:  # R and M
-                return self._all([now[1], self._any([now[0], again])])
-
-    def _all(self, debts: list[Debt]) -> Debt:
-        total = _NOTHING
-        for debt in debts:
-            self._spend(len(total) * len(debt))
-            total = self._least(first | second for first in total for second in debt)
-        return total
-
-    def _any(self, debts: list[Debt]) -> Debt:
-        return self._least(way for debt in debts for way in debt)
-
-    def _least(self, ways: Iterable[frozenset[Formula]]) -> Debt:
-        """Without the ways that ask more than another does."""
-        kept: list[frozenset[Formula]] = []
-        for way in sorted(set(ways), key=len):
-            self._spend(1 + len(kept) // 8)
-            if not any(map(way.issuperset, kept)):
-                kept.append(way)
-        return frozenset(kept)
-
-    def _spend(self, work: int) -> None:
-        """One state alone can be exponentially long, so counting the states would not stop in time."""
-        self._work += work
-        if self._work > _MOST_WORK:
-            raise too_many_states()
+        return self.can_finish and all(debt == NOTHING for debt in cast(State, state)[0])
 
 
-def _owing(formula: Formula) -> Debt:
-    return _NOTHING if formula == TRUE else frozenset([frozenset([formula])])
+class Both(Automaton):
+    """A conjunction of safety and co-safe parts, beside any other automaton over the same letters."""
+
+    def __init__(self, parts: Conjunction, other: Automaton) -> None:
+        self._parts, self._other = parts, other
+        self.start = parts.start, other.start
+        self.acceptance = Acceptance((0, _UNMET, *other.acceptance.levels), other.acceptance.recurring)
+        self.can_finish = parts.can_finish and other.can_finish
+
+    def move(self, state: Hashable, letter: int) -> Move | None:
+        ours, theirs = cast(tuple[Hashable, Hashable], state)
+        first, second = self._parts.move(ours, letter), self._other.move(theirs, letter)
+        if first is None or second is None:
+            return None
+        return (first[0], second[0]), second[1] | (0 if first[1] & _MET else _UNMET)
+
+    def is_finished(self, state: Hashable) -> bool:
+        ours, theirs = cast(tuple[Hashable, Hashable], state)
+        return self._parts.is_finished(ours) and self._other.is_finished(theirs)
+
+    def over(self, letters: Sequence[int]) -> Automaton:
+        return Both(self._parts, self._other.over(letters))

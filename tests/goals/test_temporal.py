@@ -154,7 +154,7 @@ def test_the_certificate_finds_each_kind_of_fault():
     controller = js.synthesize(model, alert)
     longer = np.unpackbits(controller.strategy.allowed, axis=-1, count=18, bitorder="little")
     longer[0, 6, 6, 9] = 1  # from the middle into `a`, for two periods
-    hasty = plain.tampered(controller, allowed=np.packbits(longer, axis=-1, bitorder="little"))
+    hasty = plain.tampered(controller, allowed=np.packbits(longer, axis=-1, bitorder="little"), watches=None)
     assert "past a sample" in first_fault(model, hasty, alert)
 
 

@@ -10,7 +10,7 @@ from lassos import SETS, check_on_lassos, judge
 
 import jaxsym as js
 from jaxsym.logic import hoa
-from jaxsym.logic.given import Given
+from jaxsym.logic.given import Bits, Given
 from jaxsym.logic.monitor import monitor_of
 
 
@@ -56,7 +56,8 @@ def test_a_word_in_doubt_is_accepted_only_if_every_reading_is(formula, text):
     graph, rng = hoa.read(text), random.Random(1)
     names, values = graph.propositions, list(itertools.product([True, False, None], repeat=len(graph.propositions)))
     letters = [sum(1 << k + len(names) * (not v) for k, v in enumerate(row) if v is not None) for row in values]
-    monitor, accepted = monitor_of(Given(graph, in_doubt=True), letters, skips=False), 0
+    bits = [Bits(k, len(names) + k) for k in range(len(names))]
+    monitor, accepted = monitor_of(Given(graph, bits), letters, skips=False), 0
     for _ in range(150):
         word = rng.choices(range(len(letters)), k=rng.randint(1, 4))
         if ltl.accepts(monitor, word, loop := rng.randrange(len(word))):
