@@ -13,10 +13,15 @@ from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Sett
 from jaxsym.abstraction.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
+from jaxsym.enclosures.evaluation import rounded, under_roots
 from jaxsym.enclosures.flow import flow
-from jaxsym.enclosures.holding import hold, mapped, starting
+from jaxsym.enclosures.forms import forms
+from jaxsym.enclosures.holding import hold, mapped, starting, stepped
+from jaxsym.enclosures.shape import Linear
 from jaxsym.enclosures.substep import Grain, Motion, Reach
 from jaxsym.plants.feedback import Loop
+from jaxsym.programs.expression import Program
+from jaxsym.programs.layers import Layered
 from jaxsym.programs.points import pinned
 
 
@@ -27,6 +32,8 @@ class _Numbers(NamedTuple):
     noise: Array  # (n + m,)
     grains: list[Grain]
     domain: iv.Boxes  # (n,)
+    commands: iv.Interval | None  # a network's table (rows, M, 1), in float64
+    error: Array  # (n,): of the measurement
 
 
 def prepare(setting: Setting, loop: Loop, grains: list[Grain], domain: iv.Boxes, dtype: type) -> Prepared:
@@ -40,20 +47,27 @@ def prepare(setting: Setting, loop: Loop, grains: list[Grain], domain: iv.Boxes,
     grains = grains + [Grain(*np.array([size / 100 or 1, np.inf, 0, 0], dtype)) for size in sizes]
     noise = iv.narrow(held.disturbance, held.disturbance, dtype).hi
     narrowed = [iv.narrow(table.lo, table.hi, dtype) for table in tables]
-    numbers = _Numbers(narrowed, np.asarray(setting.tau, dtype), setting.lengths, noise, grains, domain)
-    return Prepared(_Looping(enclosures, discrete, setting.paths, setting.between_samples), numbers)
+    commands = None if loop.network is None else iv.narrow(*iv.point(loop.law.table[..., None]), np.float64)
+    error = iv.narrow(setting.error, setting.error, np.float64).hi
+    numbers = _Numbers(
+        narrowed, np.asarray(setting.tau, dtype), setting.lengths, noise, grains, domain, commands, error
+    )
+    return Prepared(_Looping(loop.network, enclosures, discrete, setting.paths, setting.between_samples), numbers)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Looping(Propagator[_Numbers]):
-    enclosures: tuple[Enclosure, ...]  # each stage of the law, and then the plant
+    network: Program | None  # the first stage of a large law
+    enclosures: tuple[Enclosure, ...]  # each other stage of the law, and then the plant
     discrete: bool
     paths: bool
     between_samples: bool
 
     @property
     def cost(self) -> int:
-        return 4 * sum(part.cost for part in self.enclosures) + 400 + 50 * len(self.enclosures[0].rate.outputs) ** 2
+        axes = len(self.enclosures[0].rate.outputs)
+        neurons = 0 if self.network is None else Layered(self.network).size
+        return 4 * sum(part.cost for part in self.enclosures) + 400 + 50 * axes**2 + neurons * (4 + axes)
 
     def __call__(self, numbers: _Numbers, cells: list[Cells]) -> Reached:
         n, dtype = len(cells), numbers.tau.dtype
@@ -64,11 +78,14 @@ class _Looping(Propagator[_Numbers]):
         plant = plant._replace(noise=list(numbers.noise))
         box = [iv.outward(axis.lo.astype(dtype), axis.hi.astype(dtype)) for axis in cells]
         box += [iv.point(jnp.zeros((), dtype))] * (len(numbers.noise) - n)
-        box = jax.tree.map(lambda end: jnp.broadcast_to(end, (stages[0].table.lo.shape[1], cells[0].lo.shape[1])), box)
+        commands = (numbers.commands or stages[0].table).lo.shape[1]
+        box = jax.tree.map(lambda end: jnp.broadcast_to(end, (commands, cells[0].lo.shape[1])), box)
 
         def stretch(start: Reach, before: Array, after: Array) -> Reach:
             def period(_: Array, start: Reach) -> Reach:
                 reach = start if self.between_samples else start._replace(tube=[])
+                if self.network is not None:
+                    reach = pinned(_through(self.network, numbers, reach))
                 for stage in stages:
                     reach = pinned(mapped(stage, reach))  # or XLA copies each stage into every use in the next
                 # A law that is undefined leaves the state undefined, even if the plant does not read that channel.
@@ -86,3 +103,29 @@ class _Looping(Propagator[_Numbers]):
         held = hold(stretch, start._replace(tube=start.tube[:n]), numbers.lengths, numbers.domain)
         end, path = jax.tree.map(lambda x: x.astype(jnp.float64), (held.box[:n], held.tube))
         return Reached(end, path, [Stops()] * n, held.escaped)
+
+
+def _through(network: Program, numbers: _Numbers, start: Reach) -> Reach:
+    """From `(x, u)` to `(x, network(x + e))`, for every measurement error `e`."""
+    assert numbers.commands is not None
+    n, dtype = len(numbers.error), numbers.tau.dtype
+    about = pinned(jnp.stack([(x.lo + x.hi) / 2 for x in start.box]))
+    measured = [iv.add(x, iv.Interval(-e, e)) for x, e in zip(_in_float64(start.box), numbers.error)]
+    law = forms(network, measured, list(about[:n]), numbers.commands, under_roots(network))
+    center, slopes = law.center.astype(dtype), law.slopes.astype(dtype)
+    # A slope is rounded by less than `Linear` allows, unless it underflows.
+    lost = sum(
+        jnp.abs(law.slopes[:, k]) * e + iv.tiny(dtype) * (x.hi - x.lo)
+        for k, (x, e) in enumerate(zip(measured, numbers.error))
+    )
+    error = iv.above((law.error + lost).astype(dtype) + jnp.finfo(dtype).eps * jnp.abs(center), 2 * (iv.ARITHMETIC + n))
+    kept = jnp.broadcast_to(jnp.eye(n, len(about), dtype=dtype)[..., None, None], (n, *about.shape))
+    matrix = jnp.concatenate([kept, jnp.pad(slopes, [(0, 0), (0, len(about) - n), (0, 0), (0, 0)])])
+    arrival, errors = jnp.concatenate([about[:n], center]), jnp.concatenate([jnp.zeros_like(about[:n]), error])
+    step = pinned(Linear(about, arrival, matrix, jnp.abs(matrix), errors))
+    inputs = [rounded(iv.Interval(*ends), dtype) for ends in zip(*law.range)]
+    return stepped(start, start.box[:n] + inputs, step, numbers.grains)
+
+
+def _in_float64(box: iv.Boxes) -> iv.Boxes:
+    return jax.tree.map(lambda end: end.astype(np.float64), box)

@@ -104,7 +104,7 @@ class Table:
         octets = actions.shape[-1]
         by_cell = _bits.padded(actions, (*self.core_shape, octets)).reshape(-1, octets)
         by_tile = _bits.padded(by_cell, (self.shape[0] * _bits.WORD, octets)).reshape(-1, _bits.WORD, octets)
-        found = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._kernel.dtype)
+        found: Integers = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._kernel.dtype)
         with float64():
             for tiles, boxes in self.read(cells):
                 chosen = np.unpackbits(by_tile[tiles], axis=-1, count=layout.actions, bitorder="little")

@@ -1,6 +1,5 @@
 """Running a scalar program on batches of intervals."""
 
-import collections
 from collections.abc import Container, Mapping, Sequence
 
 import jax.numpy as jnp
@@ -9,13 +8,15 @@ from jax import lax
 
 from jaxsym._arrays import on_host
 from jaxsym._types import Array
-from jaxsym.enclosures.intervals import INTERVAL_OPS, Boxes, Interval, constant
+from jaxsym.enclosures.forms import forms
+from jaxsym.enclosures.intervals import INTERVAL_OPS, Boxes, Interval, constant, outward
 from jaxsym.enclosures.lookups import TABLE_OPS
 from jaxsym.enclosures.signs import HOST_OPS, SIGNED_OPS
 from jaxsym.programs.evaluation import LARGEST_FUSED, Rules, apply, run
 from jaxsym.programs.expression import Program
+from jaxsym.programs.layers import LEAVES, layers_of
+from jaxsym.programs.sums import has_dots
 
-_LEAVES = ("state", "table", "constant")
 _PLAIN, _SIGNED, _ON_HOST = (rules | TABLE_OPS for rules in (INTERVAL_OPS, SIGNED_OPS, HOST_OPS))
 
 
@@ -24,12 +25,20 @@ def enclose(program: Program, x: Sequence[Interval], table: Interval, keep_signs
 
     With `keep_signs`, no exact sign is lost to rounding, at some cost.
     """
-    signed = range(len(program.nodes)) if keep_signs else _under_roots(program)
+    signed = range(len(program.nodes)) if keep_signs else under_roots(program)
+    if has_dots(program):
+        ranges = forms(program, list(x), [(lo + hi) / 2 for lo, hi in x], table, signed).range
+        return [rounded(Interval(*ends), x[0].lo.dtype) for ends in zip(*ranges)]
     if program.cost > LARGEST_FUSED:
         return _in_layers(program, x, table, signed)
     rows = {node.detail for node in program.nodes if node.op == "table"}
     terms = {row: Interval(table.lo[row], table.hi[row]) for row in sorted(rows)}
     return _one_by_one(program, _PLAIN, x, terms, signed)
+
+
+def rounded(x: Interval, dtype: np.dtype) -> Interval:
+    """The same or a little wider, in this precision."""
+    return x if x.lo.dtype == dtype else outward(x.lo.astype(dtype), x.hi.astype(dtype))
 
 
 def enclose_on_host(program: Program, x: Sequence[Interval], table: Sequence[Interval]) -> Boxes:
@@ -39,7 +48,7 @@ def enclose_on_host(program: Program, x: Sequence[Interval], table: Sequence[Int
         return _one_by_one(program, _ON_HOST, boxes, table)
 
 
-def _under_roots(program: Program) -> set[int]:
+def under_roots(program: Program) -> set[int]:
     """The nodes that feed a root or a power, which a value just below zero would leave undefined."""
     found: set[int] = set()
     for name, node in reversed(list(enumerate(program.nodes))):
@@ -64,14 +73,8 @@ def _one_by_one(
 def _in_layers(program: Program, x: Sequence[Interval], table: Interval, signed: Container[int]) -> Boxes:
     """One array operation for all like nodes of equal depth, so that code size follows depth alone."""
     nodes, dtype = program.nodes, np.dtype(x[0].lo.dtype).type
-    depth: list[int] = []
-    layers = collections.defaultdict(list)
-    for name, node in enumerate(nodes):
-        depth.append(1 + max((depth[arg] for arg in node.args), default=-1))
-        if node.args:
-            layers[depth[name], node.op, node.detail, name in signed].append(name)
-    states, terms, fixed = ([name for name, node in enumerate(nodes) if node.op == op] for op in _LEAVES)
-    groups = [layers[key] for key in sorted(layers, key=lambda key: key[0])]
+    groups = [layer.names for layer in layers_of(program, signed) if layer.op not in LEAVES]
+    states, terms, fixed = ([name for name, node in enumerate(nodes) if node.op == op] for op in LEAVES)
     row = {name: place for place, name in enumerate(states + terms + fixed + sum(groups, []))}
 
     shape = jnp.broadcast_shapes(table.lo.shape[1:], *(jnp.shape(end.lo) for end in x))

@@ -12,8 +12,8 @@ from jaxsym._types import Array
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.flow import flow
 from jaxsym.enclosures.intervals import Boxes, Interval
-from jaxsym.enclosures.shape import Shape
-from jaxsym.enclosures.substep import Motion, Reach
+from jaxsym.enclosures.shape import Linear, Shape
+from jaxsym.enclosures.substep import Grain, Motion, Reach
 
 # From what is reached after `before` periods to what is reached after `after`, with the path added to the tube.
 Stretch: TypeAlias = Callable[[Reach, Array, Array], Reach]
@@ -85,6 +85,10 @@ def mapped(motion: Motion, start: Reach, keep_shape: bool = True) -> Reach:
     end = jax.tree.map(lambda x: jnp.broadcast_to(x, box[0].lo.shape), end)
     if not keep_shape:
         return start._replace(box=end)
-    step = motion.enclosure.linear(box, motion.table, noise)
-    shape = start.shape.mapped(step, jnp.stack([grain.at(x) for grain, x in zip(motion.grains, step.about)]))
+    return stepped(start, end, motion.enclosure.linear(box, motion.table, noise), motion.grains)
+
+
+def stepped(start: Reach, end: Boxes, step: Linear, grains: list[Grain]) -> Reach:
+    """The image under a function that has its values in `end`, and is nearly the linear `step`."""
+    shape = start.shape.mapped(step, jnp.stack([grain.at(x) for grain, x in zip(grains, step.about)]))
     return start._replace(box=list(map(iv.cut, end, shape.box())), shape=shape)

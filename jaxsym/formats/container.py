@@ -15,7 +15,7 @@ from jaxsym.formats.limits import FormatError, check_size
 MAGIC = b"\x89JAXSYM\n"
 AGAIN = "Copy or save it again."
 _PREAMBLE = struct.Struct("<8sIII")  # magic, version, the header's length and its CRC-32
-_LONGEST_HEADER = 2**20
+_LONGEST_HEADER = 2**25  # holds the largest law
 
 Header: TypeAlias = dict[str, Any]
 Contents: TypeAlias = Mapping[str, tuple[str, Shape]]  # each table's type and shape, in the file's order

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsym._types import Floats
+from jaxsym._types import Floats, Integers
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.uncertainty import Uncertain
 from jaxsym.plants.plant import Plant
 from jaxsym.plants.system import Function, System
 from jaxsym.programs.expression import Graph
-from jaxsym.programs.law import Law
+from jaxsym.programs.law import Law, refuse_large
 from jaxsym.programs.snapshot import make_jaxpr
+from jaxsym.programs.sums import has_dots, with_dots
 from jaxsym.programs.tracing import Tracer
 
+_LARGEST_DIFFERENTIATED = 2000  # operations; a larger law is enclosed as a network is
 _ADVICE = "Rewrite that line: with a feedback law, the input is a range just as the state is."
 
 
@@ -59,11 +61,12 @@ def with_held_input(system: System, axes: int, channels: int) -> Plant:
 class Loop(Plant):
     """As a `Plant` this is the idealised loop, which serves to choose holds and to spot faults.
 
-    The sampled loop is `stages` and then `held`, all on the state and the input together.
+    The sampled loop is `network` if there is one, `stages` and then `held`, all on the state and the input together.
     """
 
     def __init__(self, system: System, axes: int, commands: Floats, law: Function, error: Floats) -> None:
         jaxpr = make_jaxpr("feedback", functools.partial(as_input, law), axes, commands.shape[1])
+        refuse_large(jaxpr)
         channels = jaxpr.out_avals[0].size
         self.without_law, self.held = system, with_held_input(system, axes, channels)
         super().__init__(idealised(system, law), axes, commands)
@@ -71,7 +74,7 @@ class Loop(Plant):
         self.law_graph = graph = Graph()
         outputs = Tracer(graph, len(commands), _ADVICE).trace(jaxpr, axes, commands)
         table = np.array(graph.table)
-        self.law = Law(graph.program(outputs), table, axes)
+        self.law = Law(with_dots(graph.program(outputs)), table, axes)
         self._read = functools.reduce(int.__or__, (graph.axes[output] for output in outputs))
 
         state, blurred = [graph.state(i) for i in range(axes)], np.flatnonzero(error).tolist()
@@ -80,13 +83,21 @@ class Loop(Plant):
         # The argument of a saturation gets a stage of its own. Its range is then read off the cell's shape, and is
         # far narrower than on the cell's box.
         inner = [_before_saturation(graph, output) for output in outputs]
-        self.stages = [Uncertain.of(graph, state + graph.substitute(inner, measured), axes + channels, ranges)]
+        first = self.law.program if inner == outputs else with_dots(graph.program(inner))
+        self.network = first if has_dots(first) or first.cost > _LARGEST_DIFFERENTIATED else None
+        self.stages: list[Uncertain] = []
+        if self.network is None:
+            self.stages.append(Uncertain.of(graph, state + graph.substitute(inner, measured), axes + channels, ranges))
         if inner != outputs:
             outer = [
                 graph.substitute([output], {argument: graph.state(axes + j)})[0]
                 for j, (output, argument) in enumerate(zip(outputs, inner))
             ]
             self.stages.append(Uncertain.of(graph, state + outer, axes + channels, []))
+
+    def at(self, x: Floats, choices: Integers) -> Floats:
+        """A network is not run node by node, which would keep an array for each weight. Its plant is nominal."""
+        return super().at(x, choices) if self.network is None else np.asarray(self._mapped(x, self.inputs[choices]))
 
     def ignores(self, axis: int) -> bool:
         return self.held.ignores(axis) and not self._read >> axis & 1

@@ -118,7 +118,7 @@ def rewritten(controller, change):
         (lambda law: law["nodes"].append(["table", [], 99]), "out of range"),
         (lambda law: law["nodes"].append(["add", [0], None]), "out of range"),
         (lambda law: law["nodes"].append(["constant", [], "abort()"]), "corrupt"),
-        (lambda law: law["nodes"].extend([["neg", [0], None]] * LARGEST_LAW), "may have 10,000"),
+        (lambda law: law["nodes"].extend([["neg", [0], None]] * LARGEST_LAW), "may have 100,000"),
         (lambda law: law.update(outputs=[-1, 0]), "out of range"),
     ],
 )
@@ -130,7 +130,7 @@ def test_a_file_with_a_bad_law_is_refused(controller, tmp_path, change, words):
 
 def test_every_operation_of_a_law_is_the_same_in_c(controller, tmp_path):
     nodes = [Node("state", detail=0), Node("table", detail=0), Node("constant", detail=np.inf)]
-    nodes += [Node(op, (0, 1, 2)[:count], 3 if op == "ipow" else None) for op, count in OPERANDS.items() if count]
+    nodes += [Node(op, (0, 1, 2)[:count], {"ipow": 3, "sinc": 0}.get(op)) for op, count in OPERANDS.items() if count]
     every = Law(Program(tuple(nodes), tuple(range(len(nodes)))), COMMANDS[None], 1)
     changed, x = dataclasses.replace(controller, law=every), np.linspace(-1.9, 1.9, 39)[:, None].round(1)
     in_c = run_compiled(changed, tmp_path, np.zeros(len(x)), x)[:, 2:]
