@@ -61,7 +61,8 @@ def with_each_value(changes):
 
 
 SETTINGS = pairwise.covering(OPTIONS, possible)
-QUICK = 2  # the others are slow
+# The others are slow. These have the two special box tests, and boxes that compile soonest.
+QUICK = [next(s for s in SETTINGS if (s["arena"], s["bound"]) == (arena, "growth")) for arena in ("narrow", "row")]
 
 INPUTS = np.array(list(itertools.product([-0.7, 0, 0.7], [-0.8, -0.3, 0.3, 0.8])))
 WALL = js.Box([-0.3, 0.11], [0.45, 0.13])  # thin enough to be jumped
@@ -220,9 +221,7 @@ def test_every_pair_of_options_occurs():
         assert occurring == {(name, value) for name, values in (OPTIONS | changes).items() for value in values}
 
 
-@pytest.mark.parametrize(
-    "setting", [pytest.param(s, marks=[] if k < QUICK else pytest.mark.slow) for k, s in enumerate(SETTINGS)]
-)
+@pytest.mark.parametrize("setting", [pytest.param(s, marks=[] if s in QUICK else pytest.mark.slow) for s in SETTINGS])
 def test_combination(setting, monkeypatch):
     used = force(setting, monkeypatch)
     model = make_model(setting)

@@ -64,6 +64,7 @@ def test_pairs_that_give_nan_are_disabled_and_counted():
     assert model.successors(np.arange(10)[:, None, None], [0, 1])[2].tolist() == [[False, k >= 5] for k in range(10)]
 
 
+@pytest.mark.slow
 @pytest.mark.optimised
 @settings(max_examples=15)
 @given(st.floats(0.02, 0.9), st.floats(1e-9, 0.5), st.floats(-1.5, 1.5))

@@ -69,10 +69,7 @@ def served(monkeypatch):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param("wheel", marks=pytest.mark.unoptimised, id="wheel, unoptimised"),
-        *(pytest.param(name, marks=pytest.mark.slow) for name in CASES),
-    ],
+    [pytest.param(name, marks=pytest.mark.unoptimised if name == "wheel" else pytest.mark.slow) for name in CASES],
 )
 def test_every_corner_of_every_cell_ends_in_its_box(name, served):
     case, tau, rng = CASES[name], 0.2, np.random.default_rng(0)

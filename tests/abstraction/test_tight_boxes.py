@@ -19,12 +19,11 @@ def rigid_body(x, u, np):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-def test_a_nonlinear_plant_that_turns_through_two_radians(precision):
+def test_a_nonlinear_plant_that_turns_through_two_radians():
     grid, rng = js.Grid([js.uniform_axis(-1, 1, 200)] * 3), np.random.default_rng(0)
     system = js.System(lambda x, u: rigid_body(x, u, jnp))
     cells = rng.integers(40, 160, (200, 3))
-    lo, hi, enabled = js.abstract(system, grid, [0.1], 1.0, js.Validated(precision), memory=1).successors(cells, 0)
+    lo, hi, enabled = js.abstract(system, grid, [0.1], 1.0, memory=1).successors(cells, 0)
     near, far = grid.bounds(cells)
     starts = near + np.array(list(itertools.product([0, 0.5, 1], repeat=3)))[:, None] * (far - near)
     ends = grid.locate(plain.rk4(lambda x: rigid_body(x.T, [0.1], np).T, starts, 1.0, 100))

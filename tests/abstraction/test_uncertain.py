@@ -152,6 +152,7 @@ def test_the_inputs_in_the_last_target_are_admissible_too(visits):
     assert "No input is admissible" in js.synthesize(model, js.Reach(js.Box(0.92, 1))).diagnosis
 
 
+@pytest.mark.slow
 def test_a_limit_that_never_binds_changes_nothing():
     problem = js.Problem(WALK, LINE, [1.5, 2], 0.1, js.Reach(js.Box(0.7, 1)))
     free, limited = problem.solve(), problem.replace(admissible=lambda x, u: u - 3).solve()

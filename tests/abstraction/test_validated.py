@@ -79,6 +79,7 @@ def test_a_narrow_spike_between_the_integrators_points_is_not_missed():
 
 
 @pytest.mark.unoptimised
+@pytest.mark.slow
 def test_between_samples_a_thin_wall_cannot_be_jumped():
     system, grid = js.System(lambda x, u: u), js.Grid(js.uniform_axis(0, 10, 100))
     spec = js.Reach(js.Box(8, 10), avoid=js.Box(5.02, 5.08))

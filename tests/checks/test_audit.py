@@ -79,6 +79,7 @@ def test_runs_are_judged_by_the_real_sets(model, made_for, judged_by, words):
     assert any(part in fault for part in words.split("|"))
 
 
+@pytest.mark.slow
 def test_without_a_specification_the_masks_are_judged(model):
     reach = js.synthesize(model, js.Reach(HIGH))
     assert "has not reached" in in_runs(model, tampered(reach, steps=np.minimum(reach.strategy.steps, 2)), None)

@@ -111,6 +111,7 @@ def test_the_initial_set_must_win_whole(controller):
     assert PROBLEM.replace(initial=js.Box([0, 0], [1.1, 1])).initial_cells() is None
 
 
+@pytest.mark.slow
 def test_the_audit_catches_a_halved_growth_bound():
     halved = js.GrowthBound(MATRIX * [[1, 0.5], [0.5, 1]])
     with pytest.warns(js.GuaranteeWarning, match="GrowthBound is too small"):

@@ -53,6 +53,7 @@ def test_exact_runs_keep_every_promise_in_python_and_in_c(controller, tmp_path):
     assert np.array_equal(run_compiled(controller, tmp_path, asked[:, 0], asked[:, 1:]), np.concatenate(answered))
 
 
+@pytest.mark.slow
 def test_a_hold_runs_under_scan_and_in_the_audit(controller):
     def period(carry, _):
         memory, u = controller.step(*carry)

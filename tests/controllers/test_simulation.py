@@ -26,6 +26,7 @@ def free_run(f, grid, starts, periods, **options):
     return runs.times, runs.states
 
 
+@pytest.mark.slow
 def test_a_certified_stiff_plant_goes_to_zero():
     system = js.System(lambda x, u: [1000 * (u[0] - x[0])])
     controller = js.Problem(system, LINE, [-1, 0, 1], 0.3, js.Stay(js.Box(-1.5, 1.5))).solve()
@@ -56,6 +57,7 @@ def test_a_tank_drains_and_stays_empty(floor):
     assert np.abs(states - floor - exact).max() < 1e-6
 
 
+@pytest.mark.slow
 def test_an_empty_tank_fills_another():
     grid = js.Grid([js.uniform_axis(0, 2, 10)] * 2)
     times, states = free_run(lambda x, u: [1, jnp.sqrt(x[0]) + 0 * jnp.sqrt(x[1])], grid, [0, 0], 4)
@@ -72,6 +74,7 @@ def test_dry_friction_stops_a_block():
     assert np.abs(states - exact).max() < 3e-3
 
 
+@pytest.mark.slow
 def test_a_stiff_mode_beside_a_sliding_one():
     times, states = free_run(lambda x, u: [1e7 * (1 - x[0]), -x[0] * jnp.sign(x[1])], PLANE, [0, 0.5], 4)
     assert np.abs(states[1:, 0] - 1).max() < 1e-4 and np.abs(states[:, 1] - np.maximum(0.5 - times, 0)).max() < 3e-3

@@ -46,7 +46,8 @@ def test_validated_wins_nearly_as_much_or_more(name):
     assert examples.load(name).replace(bound=None).solve().winning.sum() >= 0.995 * KNOWN[name][1]
 
 
-@pytest.mark.parametrize("disturbance, error", [pytest.param(None, 0, marks=pytest.mark.slow), ([0.02, 0.5], 0.01)])
+@pytest.mark.slow
+@pytest.mark.parametrize("disturbance, error", [(None, 0), ([0.02, 0.5], 0.01)])
 def test_ten_thousand_pendulums_stay_safe(disturbance, error):
     problem = examples.load("pendulum")
     problem = problem.replace(system=js.System(problem.system.f, disturbance), measurement_error=error)

@@ -27,7 +27,7 @@ LAYOUTS = {
     "recomputed": ([("ignored", 9), ("edges", 5), ("periodic", 5)], "CellTest"),
     "four axes": ([("uniform", 5), ("edges", 4), ("periodic", 4), ("uniform", 4)], "CellTest"),
 }
-QUICK = "line", "narrow", "rows"  # one for each box test
+QUICK = "line", "circle"  # test_combinations.py has a quick test of each other arena
 
 
 def make_axis(kind, cells, rng):

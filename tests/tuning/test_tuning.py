@@ -105,7 +105,7 @@ def test_the_estimate_keeps_cells_that_drift_inward_however_slowly():
 TURNING, PUSH = np.array([[-0.1, 0.9], [-0.9, -0.1]]), np.array([0.01, 0.03])
 
 
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("discrete", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("matrix", [None, np.abs(TURNING)], ids=["Validated", "GrowthBound"])
 def test_the_estimates_boxes_are_those_of_the_bound(matrix, discrete):
     system = js.System(lambda x, u: TURNING @ x, PUSH, discrete)
