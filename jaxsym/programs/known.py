@@ -144,7 +144,9 @@ class Known:
         floats = [jax.numpy.issubdtype(aval_of(atom).dtype, np.floating) for atom in eqn.invars]
         flipped = [np.where(arg == graph.zero, self._minus_zero, arg) if f else arg for f, arg in zip(floats, args)]
         unsigned = any((a != b).any() for a, b in zip(args, flipped))
-        if unsigned and not all(map(_are_equal, results, self._results(eqn, flipped))):
+        # A constant result can be `graph.zero` in turn. A zero in a table has a sign, so that must agree too.
+        agree = (lambda a, b: a.tobytes() == b.tobytes()) if self.varies(args) else _are_equal
+        if unsigned and not all(map(agree, results, self._results(eqn, flipped))):
             return None
         shapes = [aval_of(var).shape for var in eqn.outvars]
         doubts = [graph.nodes[name].detail for arg in args for name in arg.flat if name in self._doubtful]

@@ -26,7 +26,7 @@ _STEPS = {
 
 
 class _Vector(NamedTuple):
-    kind: str  # "LU", "pivots", "P", "P'", or a stage of `_STEPS`
+    stage: str  # "LU", "pivots", "P", "P'", or one of `_STEPS`
     matrix: Names  # row by row
     rhs: Names = ()
 
@@ -89,26 +89,26 @@ class Solver:
         if vector not in self._names:
             names = tuple(self._refuse("the operation `lu`, except as part of a whole solve") for _ in range(size))
             self._names[vector], self._vectors[names] = names, vector
-            if vector.kind in ("P", "P'"):
+            if vector.stage in ("P", "P'"):
                 self._indices.update({name: (vector, place) for place, name in enumerate(names)})
         return self._names[vector]
 
     def _factorise(self, matrices: np.ndarray) -> list[np.ndarray]:
         size = matrices.shape[-1]
         flat = [tuple(matrix) for matrix in matrices.reshape(-1, size * size).tolist()]
-        parts = ("LU", size * size, matrices.shape), *((kind, size, matrices.shape[:-1]) for kind in ("pivots", "P"))
+        parts = ("LU", size * size, matrices.shape), *((stage, size, matrices.shape[:-1]) for stage in ("pivots", "P"))
         return [
-            np.reshape([self._stand_ins(_Vector(kind, matrix), count) for matrix in flat], shape)
-            for kind, count, shape in parts
+            np.reshape([self._stand_ins(_Vector(stage, matrix), count) for matrix in flat], shape)
+            for stage, count, shape in parts
         ]
 
     def _converted(self, lines: np.ndarray, old: str, new: str) -> list[np.ndarray] | None:
         result = lines.copy()
         for batch in np.ndindex(lines.shape[:-1]):
             vector = self._vectors.get(tuple(lines[batch]))
-            if vector is None or vector.kind != old:
+            if vector is None or vector.stage != old:
                 return None
-            result[batch] = self._stand_ins(vector._replace(kind=new), lines.shape[-1])
+            result[batch] = self._stand_ins(vector._replace(stage=new), lines.shape[-1])
         return [result]
 
     def _permute(
@@ -129,9 +129,9 @@ class Solver:
         for entry in np.ndindex(result.shape):
             (order, place), line = self._indices[int(result[entry])], tuple(lines[entry].tolist())
             found = self._vectors.get(line)
-            if order.kind == "P":
+            if order.stage == "P":
                 result[entry] = self._stand_ins(_Vector("P b", order.matrix, line), size)[place]
-            elif found is not None and (found.kind, found.matrix) == ("P x", order.matrix):
+            elif found is not None and (found.stage, found.matrix) == ("P x", order.matrix):
                 result[entry] = self._cramer(np.reshape(order.matrix, (size, size)).T, found.rhs)[place]
             else:
                 return None
@@ -142,18 +142,18 @@ class Solver:
         flags = eqn.params["lower"], eqn.params["unit_diagonal"], eqn.params["transpose_a"]
         for batch in np.ndindex(result.shape[:-2]):
             factors = self._vectors.get(tuple(args[0][batch].flat))
-            if factors is None or factors.kind != "LU":
+            if factors is None or factors.stage != "LU":
                 return None
             for column in result[batch].T:
                 line = tuple(column.tolist())
                 vector = self._vectors.get(line, _Vector("b", factors.matrix, line))
-                kind = _STEPS.get((vector.kind, flags))
-                if kind is None or vector.matrix != factors.matrix:
+                stage = _STEPS.get((vector.stage, flags))
+                if stage is None or vector.matrix != factors.matrix:
                     return None
-                if kind == "x":
+                if stage == "x":
                     column[:] = self._cramer(np.reshape(vector.matrix, (size, size)), vector.rhs)
                 else:
-                    column[:] = self._stand_ins(vector._replace(kind=kind), size)
+                    column[:] = self._stand_ins(vector._replace(stage=stage), size)
         return [result]
 
     def _cramer(self, matrix: np.ndarray, rhs: Names) -> list[int]:

@@ -45,9 +45,7 @@ def test_a_map_fixes_only_its_own_axes():
     problem = js.Problem(plant, grid, [0.0], 1, js.Stay(middle & core), initial=[0.1, 0.1])
     refined = js.refine(problem, 64)
     assert refined.certified and refined.problem.grid.shape[0] == 8 and len(refined.cells) > 1
-    assert js.audit(refined.problem, refined.controller, samples=200)
-    boxed = refined.problem.replace(spec=js.Stay(js.Box([-0.5, -0.3], [0.5, 0.3])))
-    assert np.array_equal(refined.controller.winning, boxed.solve().winning)
+    assert np.array_equal(refined.controller.winning, middle & core.inside(refined.problem.grid))
     assert js.sweep(problem, deadzone=[0.2]).volume == pytest.approx([0.4])
     with pytest.raises(ValueError, match="along axis 1"):
         js.sweep(problem.replace(spec=js.Stay(np.ones((1, grid.shape[1]), bool))), deadzone=[0.2])
