@@ -86,7 +86,8 @@ def watched_faults(model: Model, machine: Machine) -> Iterator[str]:
 
 def _ways(model: Model, machine: Machine) -> list[tuple[Way, Integers, Integers]]:
     """With the octet and the bit of each pair in a table. A large way comes in several parts."""
-    strategy, periodic, found = machine.strategy, model.grid.periodic, []
+    strategy, periodic = machine.strategy, model.grid.periodic
+    found: list[tuple[Way, Integers, Integers]] = []
     anywhere = np.bitwise_or.reduce(strategy.allowed).reshape(model.grid.size, -1)
     for cells, actions in allowed_pairs(np.arange(model.grid.size, dtype=np.int32), anywhere):
         cells, actions = cells[actions < machine.actions], actions[actions < machine.actions]
@@ -94,7 +95,8 @@ def _ways(model: Model, machine: Machine) -> list[tuple[Way, Integers, Integers]
         enabled = (boxes[:, 1, 0] > 0).all(axis=0)  # the rest of the certificate reports the others
         for length, periods in enumerate(machine.holds):
             rows = np.flatnonzero(enabled & (actions // len(machine.inputs) == length))
-            kinds, met = np.zeros_like(rows), np.zeros((0, 1), bool)
+            kinds: Integers = np.zeros_like(rows)
+            met = np.zeros((0, 1), bool)
             if periods > 1:
                 labels, paths = range(strategy.next_mode.shape[1]), boxes[1][..., rows]
                 kinds, met = label_cells(box_maxima(strategy.labels == k, periodic, *paths) for k in labels)

@@ -10,7 +10,7 @@ from jaxsym.logic.automaton import MOST_STATES
 from jaxsym.logic.formula import Formula, applied, atoms, names_in, normal_form
 from jaxsym.logic.given import Bits, Given
 
-_SECONDS, _FEW_EDGES = 10, 1000
+_SECONDS, _FEW_PAIRS, _FEW_EDGES = 10, 4, 1000
 _LONGEST_WINDOW = 200  # Spot may read a bound of 255 as none
 
 
@@ -18,8 +18,8 @@ def translate(formula: Formula, hard_part: Formula, letters: Sequence[Formula]) 
     """The automaton of a normal form, and the atoms of its letters, which start with `letters`.
 
     An atom and its negation are one proposition, and where that is in doubt the automaton follows both runs. That can
-    take many modes, and with several priorities it can lose cells. So for a small automaton Spot is asked again, with
-    a proposition for each atom: one in doubt is then just false.
+    take many modes, and with both good and bad marks it can lose cells. So in that case, or if it is cheap, Spot is
+    asked again with a proposition for each atom: one in doubt is then just false.
     """
     program = shutil.which("ltl2tgba")
     if program is None:
@@ -38,11 +38,14 @@ def translate(formula: Formula, hard_part: Formula, letters: Sequence[Formula]) 
             f"formula that needs Spot, as `{hard_part}` does."
         )
     graph, used = _automaton(program, formula, opposites)
-    if len(opposites) < len(leaves) <= hoa.MOST_PROPOSITIONS and sum(map(len, graph.edges.values())) <= _FEW_EDGES:
+    pairs, edges = len(leaves) - len(opposites), sum(map(len, graph.edges.values()))
+    may_lose = graph.acceptance.good and graph.acceptance.bad
+    if pairs and len(leaves) <= hoa.MOST_PROPOSITIONS and (may_lose or (pairs <= _FEW_PAIRS and edges <= _FEW_EDGES)):
         with contextlib.suppress(ValueError):  # past a limit, so the first one serves
             graph, used = _automaton(program, formula, dict.fromkeys(leaves))
     letters = list(dict.fromkeys([*letters, *(atom for pair in used for atom in pair if atom)]))
-    return Given(graph, [Bits(letters.index(atom), other and letters.index(other)) for atom, other in used]), letters
+    bits = [Bits(letters.index(atom), None if other is None else letters.index(other)) for atom, other in used]
+    return Given(graph, bits), letters
 
 
 def _paired(leaves: Sequence[Formula]) -> dict[Formula, Formula | None]:

@@ -16,7 +16,8 @@ _MOST_COMPARED = 2**30
 def components(next_state: Integers) -> list[list[int]]:
     """The groups of states that can all reach each other, by Tarjan's algorithm. No group leads to a later one."""
     onward = [iter(sorted(set(row) - {REJECTED})) for row in next_state.tolist()]
-    groups, stack, done = [], [], len(onward)
+    groups, done = [], len(onward)
+    stack: list[int] = []
     lowest: dict[int, int] = {}  # the first place on the stack that a state is known to reach
     for root in range(len(onward)):
         path = [] if root in lowest else [root]
@@ -72,7 +73,7 @@ def simulation(next_state: Integers, marks: Integers, finished: Flags, acceptanc
         before = np.count_nonzero(holds)
         for far in moves[:, : count + 1]:
             left = holds.size + 1
-            while left > (left := np.count_nonzero(holds)):
+            while left > (left := int(np.count_nonzero(holds))):
                 holds &= holds[far].take(far, axis=1)
                 far, work = far[far], work + holds.size  # twice as many of the letter, as in `alike`
         if np.count_nonzero(holds) == before:

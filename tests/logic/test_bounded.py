@@ -182,6 +182,18 @@ def rooms_on_a_line(count):
     return {f"r{k}": js.Box([4 * k + 0.5], [4 * k + 2.5]) for k in range(count)}
 
 
+@ltl.needs_spot
+def test_a_patrol_of_six_rooms_in_order():
+    rooms = list(rooms_on_a_line(6))
+    parts = ["G " + functools.reduce(lambda inner, room: f"F({room} & {inner})", rooms[::-1], "true")]
+    parts += [f"(!{later} U {room})" for room, later in zip(rooms, rooms[1:])]
+    parts += [f"G({later} -> X(!{later} U {room}))" for room, later in zip(rooms, rooms[1:] + rooms[:1])]
+    monitor, accepts = monitor_on_a_line(js.Temporal(" & ".join(parts), **rooms_on_a_line(6)), 6)
+    tour = [1, 5, 9, 13, 17, 21]
+    assert len(monitor.finished) < 50 and accepts(tour)
+    assert not accepts(tour[::-1]) and not accepts([1, 4, *tour[1:]]) and not accepts([1, 4, *tour[2:]])
+
+
 @pytest.mark.slow
 @ltl.needs_spot
 def test_a_set_and_its_complement_are_one_proposition_for_spot():
