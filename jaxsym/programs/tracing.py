@@ -228,7 +228,7 @@ class Tracer:
         for column in names.reshape(len(names), -1).T:
             distinct, places = np.unique(column, return_inverse=True)
             if self._known.is_number(distinct):
-                values = np.broadcast_to(self._known.values(distinct, float), (self._inputs, len(distinct)))
+                values = np.broadcast_to(self._known.values(distinct, np.dtype(float)), (self._inputs, len(distinct)))
                 results.append(graph.tabulate(values[np.arange(self._inputs), places]))
                 continue
             column = self._known.unsigned(column)
