@@ -47,7 +47,8 @@ def prices(model: Model, cost: Function, cells: Mask) -> Floats:
         if tariff.reads_state:
             _refuse_too_many(grid.size * actions)
             table = np.full((*grid.shape, actions), np.inf)
-            size = min(max(1, _PAIRS_AT_ONCE // actions), 1 << len(numbers).bit_length())
+            bulk = 1 if model.law is None else 1 + model.law.program.cost // 64  # a network keeps whole layers alive
+            size = min(max(1, _PAIRS_AT_ONCE // (actions * bulk)), 1 << len(numbers).bit_length())
             for start in range(0, len(numbers), size):
                 batch = np.resize(numbers[start : start + size], size)  # batches of one size share their code
                 table.reshape(-1, actions)[batch] = tariff.of(batch)

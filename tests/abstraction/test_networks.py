@@ -16,7 +16,8 @@ from jaxsym.enclosures.forms import forms
 from jaxsym.enclosures.intervals import Interval, point
 from jaxsym.formats import c
 from jaxsym.programs.expression import Node, Program
-from jaxsym.programs.law import Law
+from jaxsym.programs.law import OPERANDS, Law
+from jaxsym.programs.points import POINT_OPS
 
 DATA = Path(__file__).parents[1] / "data"
 HOST = js.load(DATA / "version2-law.jaxsym")  # one axis and five commands: a controller to put other laws in
@@ -76,6 +77,10 @@ def test_the_law_is_the_users_everywhere(function, tmp_path):
     assert np.allclose(
         run_compiled(controller, tmp_path, np.zeros(len(STATES)), STATES)[:, 2:], right, rtol=0, atol=1e-12
     )
+
+
+def test_a_law_can_hold_every_operation_but_that_of_derivatives():
+    assert POINT_OPS.keys() - OPERANDS.keys() == {"guard"}
 
 
 def test_a_sample_of_version_3_with_such_a_law_still_opens():
