@@ -18,11 +18,12 @@ from jaxsym.enclosures.intervals import INTERVAL_OPS, Boxes, Interval
 from jaxsym.enclosures.signs import SIGNED_OPS
 from jaxsym.programs.derivatives import jacobian
 from jaxsym.programs.evaluation import Rules, apply, run
-from jaxsym.programs.expression import Graph, Program
+from jaxsym.programs.expression import Graph, Node, Program
 from jaxsym.programs.layers import Layer, Layered
 from jaxsym.programs.points import pinned
 
 _EPS, _TINY = float(np.finfo(float).eps), iv.tiny(float)
+_SMOOTH = ("tanh", "logistic", "softplus", "erf", "exp", "expm1", "sin", "cos", "square")
 
 
 class Form(NamedTuple):
@@ -102,11 +103,10 @@ class _Rules:
         return self._settled(Form(value, center, slopes, error))
 
     def elementwise(self, layer: Layer, operands: list[Form], rules: Rules[Interval]) -> Form:
-        """By the mean value theorem, `f(y)` is in `f(centers) + gradient on the ranges @ (y - centers)`."""
         node, ranges = layer.nodes[0], [Interval(*map(jnp.asarray, y.range)) for y in operands]
-        value = apply(rules, node, ranges)
-        at_centers = apply(INTERVAL_OPS, node, [iv.point(jnp.asarray(y.center)) for y in operands])
-        gradient = run(_gradient(node.op, len(ranges), node.detail), lambda _: INTERVAL_OPS, ranges, [], _constant)
+        value, centers = apply(rules, node, ranges), [iv.point(jnp.asarray(y.center)) for y in operands]
+        expand = _by_chord if node.op in ("max", "min") else _by_taylor if node.op in _SMOOTH else _by_mean_value
+        at_centers, gradient = expand(node, ranges, centers)
         center, error = iv.center_and_radius(pinned(at_centers))
         slopes: Array = jnp.zeros(())
         for y, (lo, hi), partial in zip(operands, ranges, gradient):
@@ -136,13 +136,41 @@ class _Rules:
         return functools.reduce(jnp.add, (jnp.abs(slopes[..., k, :]) * size for k, size in enumerate(self._radius)))
 
 
-def _constant(value: float) -> Interval:
-    return iv.constant(value, np.float64)
+# Each of these gives a value and a gradient, such that `f(y)` is in `value + gradient @ (y - centers)` on the ranges.
+
+
+def _by_mean_value(node: Node, ranges: Boxes, centers: Boxes) -> tuple[Interval, Boxes]:
+    return apply(INTERVAL_OPS, node, centers), _derivatives(node, 1, ranges)
+
+
+def _by_taylor(node: Node, ranges: Boxes, centers: Boxes) -> tuple[Interval, Boxes]:
+    """About four times as tight as the mean value theorem."""
+    (curvature,), squared = _derivatives(node, 2, ranges), iv.square(iv.sub(ranges[0], centers[0]))
+    remainder = iv.mul(curvature, iv.mul(squared, iv.constant(0.5, np.float64)))
+    return iv.add(apply(INTERVAL_OPS, node, centers), remainder), _derivatives(node, 1, centers)
+
+
+def _by_chord(node: Node, ranges: Boxes, centers: Boxes) -> tuple[Interval, Boxes]:
+    """For any share `s` from 0 to 1, `max(a, b) - s a - (1 - s) b` is `max((1 - s) (a - b), s (b - a))`."""
+    lo, hi = iv.sub(*ranges)
+    share = pinned(jnp.rint(jnp.clip(hi / (hi - lo), 0, 1) * 2**20) / 2**20)  # so that 1 - share is exact
+    gap = Interval(jnp.zeros_like(share), iv.above(jnp.maximum((1 - share) * hi, -share * lo)))
+    shares = [iv.point(share), iv.point(1 - share)]
+    if node.op == "min":  # which is a + b - max(a, b)
+        shares, gap = shares[::-1], iv.neg(gap)
+    return iv.add(iv.add(*map(iv.mul, shares, centers)), gap), shares
+
+
+def _derivatives(node: Node, order: int, operands: Boxes) -> Boxes:
+    program = _differentiated(node.op, node.detail, len(operands), order)
+    return run(program, lambda _: INTERVAL_OPS, operands, [], lambda value: iv.constant(value, np.float64))
 
 
 @functools.lru_cache(maxsize=256)
-def _gradient(op: str, count: int, detail: int | None) -> Program:
-    """Of one operation. Its operands vary apart here, so the branches of a `join` need not meet."""
+def _differentiated(op: str, detail: int | None, count: int, order: int) -> Program:
+    """One operation, by each of its operands. Those vary apart here, so the branches of a `join` need not meet."""
     graph = Graph()
-    result = graph("where" if op == "join" else op, *map(graph.state, range(count)), detail=detail)
-    return graph.program(jacobian(graph, [result], count)[0])
+    results = [graph("where" if op == "join" else op, *map(graph.state, range(count)), detail=detail)]
+    for _ in range(order):
+        (results,) = jacobian(graph, results, count)
+    return graph.program(results)

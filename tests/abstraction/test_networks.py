@@ -127,7 +127,10 @@ def test_a_form_holds_the_true_values_across_kinks_jumps_and_roots():
     def function(x, v, np=jnp):
         y = hidden(x, v, np)
         a, b = y[..., 0], y[..., 1]
-        return np.stack([a * b, np.where(a > 0, b, 1.0), np.sqrt(np.maximum(y, 0) @ weights), np.log(x[..., 0])], -1)
+        return np.stack(
+            [a * b, np.where(a > 0, b, np.minimum(a, b) ** 2), np.sqrt(np.maximum(y, 0) @ weights), np.log(x[..., 0])],
+            -1,
+        )
 
     law, rng = traced(function, axes=2), np.random.default_rng(0)
     about, radius = rng.uniform(-1, 1, (2, 1, 400)), 10 ** rng.uniform(-9, -0.3, 400)
