@@ -49,8 +49,9 @@ def automatic(plant: Plant, grid: Grid, tau: float) -> tuple[int, ...]:
     """
     rng = np.random.default_rng(0)
     lo, hi = (corner.T[:, None] for corner in grid.bounds(rng.integers(0, grid.shape, (_CELLS_TRIED, grid.ndim))))
-    table = plant.terms[:, np.linspace(0, len(plant.inputs) - 1, _INPUTS_TRIED).round().astype(int)]
-    start = x = np.broadcast_to((lo + hi) / 2, (grid.ndim, _INPUTS_TRIED, _CELLS_TRIED))
+    tried = min(len(plant.inputs), _INPUTS_TRIED)
+    table = plant.terms[:, np.linspace(0, len(plant.inputs) - 1, tried).round().astype(int)]
+    start = x = np.broadcast_to((lo + hi) / 2, (grid.ndim, tried, _CELLS_TRIED))
     lengths, moves, spreads = [2**k for k in range(LONGEST.bit_length() - 2)], [], []
     for length in lengths:
         periods = length - length // 2
