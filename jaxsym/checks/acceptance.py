@@ -102,6 +102,12 @@ class _Runs:
             if np.array_equal(found, suspects):
                 return True
             suspects = found
+            # A suspect also needs a move into one. With `found` as `suspects`, this drops a whole counter in one turn.
+            for state in states[::-1]:
+                while (row := suspects[rows[state]]).any():
+                    if np.array_equal(going_on := self._leading_to(state, row, onward), row):
+                        break
+                    suspects[rows[state]] = going_on
         return False
 
     def _leading_to(self, state: int, asked: Mask, onward: Callable[[Landing], Mask]) -> Mask:

@@ -32,7 +32,7 @@ class Walks:
 
     def __init__(self, model: Model, machine: Machine, prices: Integers) -> None:
         self._strategy, self._prices, self._highest = machine.strategy, prices, int(prices.max(initial=1))
-        self._after = functools.cache(self._landings_after)
+        self._after, self._walked = functools.cache(self._landings_after), functools.lru_cache(2**14)(self._walk)
         self._ways = _ways(model, machine)
 
     def allowed(self, mode: int, cells: Mask) -> Iterator[tuple[Way, Mask]]:
@@ -45,10 +45,13 @@ class Walks:
 
     def walk(self, mode: int, way: Way) -> tuple[frozenset[Landing], list[int]]:
         """The landings, and the modes in which a sample before the last can find the machine."""
+        return self._walked(mode, way.labels, way.periods)
+
+    def _walk(self, mode: int, labels: tuple[int, ...], periods: int) -> tuple[frozenset[Landing], list[int]]:
         landings, passed = frozenset([(mode, self._highest)]), set[Landing]()
-        for _ in range(way.periods - 1):
+        for _ in range(periods - 1):
             passed |= landings
-            before, landings = landings, frozenset().union(*(self._after(item, way.labels) for item in landings))
+            before, landings = landings, frozenset().union(*(self._after(item, labels) for item in landings))
             if landings == before:
                 break
         return landings, list({mode for mode, _ in passed})

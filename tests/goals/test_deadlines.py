@@ -95,6 +95,15 @@ def test_the_certificate_counts_the_samples_of_a_hold():
     assert first_fault(plain.tampered(controller, watches=np.zeros_like(strategy.watches)), goal)
 
 
+def test_the_certificate_finds_a_rejected_run_that_only_a_hold_shows():
+    goal = js.Temporal("F G(a -> F[0:3] !a)", **SETS)
+    controller = js.synthesize(slow_cart(), goal)
+    steps, waiting = controller.strategy.steps, np.packbits(np.arange(9) == 7, bitorder="little")
+    allowed = controller.strategy.allowed.copy()
+    allowed[:, 5] |= waiting * (steps[:, 5:6] >= 0)  # it may wait in the middle of `a`, for eight periods at a time
+    assert controller.winning[5] and "endless run" in first_fault(plain.tampered(controller, allowed=allowed), goal)
+
+
 def plainly_winning(model, labels, monitor):
     """In a game with a move for each sample, where the plant picks any letter on a hold's path."""
     cells, count = range(model.grid.size), len(model.inputs) * len(model.holds)
