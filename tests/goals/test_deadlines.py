@@ -4,6 +4,7 @@ import collections
 import functools
 import itertools
 import random
+from pathlib import Path
 
 import ltl
 import numpy as np
@@ -65,6 +66,12 @@ def test_a_deadline_of_200_samples_is_kept_through_holds(tmp_path):
     move, rows = controller.move(memory, x), run_compiled(controller, tmp_path, memory, x)
     assert move.known.sum() > 300
     assert np.array_equal(rows[move.known, 1:], np.column_stack([move.memory, move.u])[move.known])
+
+
+def test_a_saved_deadline_of_version_3_is_still_kept():
+    """It is `G(a -> F[0:12] !a)` for `slow_cart((1, 4))`."""
+    inside = true_runs(js.load(Path(__file__).parents[1] / "data" / "version3-deadline.jaxsym"), 200)["a"]
+    assert windows(inside, 3).all(axis=-1).any() and not windows(inside, 12).all(axis=-1).any()
 
 
 def test_a_deadline_wins_where_reaching_is_soon_enough():
