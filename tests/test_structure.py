@@ -13,7 +13,7 @@ FILES = {".".join(path.relative_to(SOURCE).with_suffix("").parts): path for path
 # A part may import from earlier lines only, and from the private helpers.
 LAYERS = [
     "geometry programs logic",
-    "enclosures",
+    "enclosures following",
     "plants",
     "abstraction",
     "games controllers",

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,22 +11,22 @@ import numpy as np
 
 from jaxsym._types import Array, Floats
 from jaxsym.abstraction.bounds import Setting
+from jaxsym.abstraction.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import table_of
 from jaxsym.enclosures.evaluation import enclose
+from jaxsym.following.call import call
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.plant import input_ranges
 from jaxsym.plants.system import Function
-from jaxsym.programs.expression import Graph, Program
+from jaxsym.programs.expression import Program
 from jaxsym.programs.lifting import lifted
 from jaxsym.programs.points import pinned
-from jaxsym.programs.snapshot import make_jaxpr
-from jaxsym.programs.tracing import Tracer
 
 
 def as_limits(g: Function, x: jax.Array, u: jax.Array) -> jax.Array:
     """`g(x, u)` as a vector of numbers."""
-    value = g(x, u)
+    value = call("admissible", g, x, u)
     parts = [jnp.ravel(jnp.asarray(part)) for part in (value if isinstance(value, list | tuple) else [value])]
     if not sum(part.size for part in parts) or any(part.dtype.kind not in "fiu" for part in parts):
         raise ValueError(
@@ -55,18 +54,18 @@ class Limits:
 
     @classmethod
     def prepare(cls, g: Function, setting: Setting) -> tuple["Limits", LimitNumbers]:
-        plant, function = setting.plant, functools.partial(as_limits, g)
-        return cls.of("admissible", function, setting.grid, setting.error, plant.inputs, plant.input_slack)
+        grid, inputs, slack = setting.grid, setting.plant.inputs, setting.plant.input_slack
+        traced = Checked.of(
+            "admissible", g, functools.partial(as_limits, g), Points.on(grid, inputs, slack), inputs, slack
+        )
+        return cls.of(traced, grid, setting.error, inputs, slack)
 
     @classmethod
     def of(
-        cls, name: str, function: Callable[..., jax.Array], grid: Grid, error: Floats, inputs: Floats, slack: Floats
+        cls, traced: Checked, grid: Grid, error: Floats, inputs: Floats, slack: Floats
     ) -> tuple["Limits", LimitNumbers]:
-        """For any `function(x, u)` that gives a vector. Messages call it by `name`."""
-        graph = Graph()
-        jaxpr = make_jaxpr(name, function, grid.ndim, inputs.shape[1])
-        tracer = Tracer(graph, len(inputs), f"Rewrite that line of {name}.")
-        outputs = tracer.trace(jaxpr, grid.ndim, inputs, np.flatnonzero(slack).tolist())
+        """For any function of `x` and `u` that gives a vector."""
+        graph, outputs = traced
         (program,), terms = lifted(graph, outputs)
         ranges = [iv.Interval(lo[:, None], hi[:, None]) for lo, hi in input_ranges(inputs, slack)]
         reads = tuple(any(graph.axes[output] >> i & 1 for output in outputs) for i in range(grid.ndim))

@@ -19,11 +19,14 @@ from jaxsym.abstraction.index_boxes import kernel_for
 from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.selection import Selector
 from jaxsym.abstraction.table import Table
+from jaxsym.abstraction.trials import check_plant
 from jaxsym.abstraction.validated import Validated
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.feedback import Loop
 from jaxsym.plants.plant import Plant
+from jaxsym.plants.python_control import refuse_unconverted
 from jaxsym.plants.system import Function, System
+from jaxsym.programs.arguments import check_order
 from jaxsym.programs.law import Law
 
 
@@ -77,6 +80,7 @@ class Model:
                 self.plant = Plant(system, grid.ndim, self.inputs, self.input_slack)
             else:
                 self.plant = Loop(system, grid.ndim, self.inputs, feedback, self.measurement_error)
+            check_plant(self.plant, grid)
             self.holds = lengths or hold_lengths.automatic(self.plant, grid, self.tau)
             budget.refuse_too_large(grid.size, len(self.inputs) * len(self.holds), placement)
             check_periods(self.plant, grid, self.tau, self.holds[-1], self.measurement_error)
@@ -193,9 +197,9 @@ def abstract(
     - `measurement_error`: how far the measured state can be from the true one, on each axis.
     - `holds`: for how many periods the controller may keep an input: a list of whole numbers, or "auto".
     - `between_samples`: make safety and avoidance hold at all times, and not only at the samples.
-    - `admissible`: a JAX function `g(x, u)`. An input is applied only where every entry of it is at most 0.
+    - `admissible`: a function `g(x, u)`. An input is applied only where every entry of it is at most 0.
     - `input_slack`: any input within this distance of an allowed one, on each channel, keeps the guarantee.
-    - `feedback`: a JAX function `law(x, v)`. The inputs are then commands `v`, and the plant gets the law's value.
+    - `feedback`: a function `law(x, v)`. The inputs are then commands `v`, and the plant gets the law's value.
     - `mu`, `mu_deadzone`: the paper's second quantizer, which thins out each cell's inputs.
     - `memory`: the most that a device may spend on stored boxes, in bytes or as "2 GB".
     - `devices`: a list of JAX devices, or "all", to share the pairs.
@@ -205,6 +209,7 @@ def abstract(
 
 def check_types(system: object, grid: object, bound: object) -> None:
     if not isinstance(system, System):
+        refuse_unconverted(system)
         raise TypeError(f"system must be a System, but got {system!r:.80}. Wrap your function: System(f).")
     if not isinstance(grid, Grid):
         raise TypeError(f"grid must be a Grid, but got {grid!r:.80}. Wrap your axes: Grid([...]).")
@@ -218,6 +223,7 @@ def checked_options(
     """The slack of each channel."""
     if admissible is not None and not callable(admissible):
         raise TypeError(f"admissible must be a function g(x, u) that is at most 0, but got {admissible!r:.80}.")
+    check_order("admissible", admissible, "x, u")
     slack, channels = _checks.magnitudes("input_slack", input_slack), inputs.shape[1]
     if slack.ndim and slack.size != channels:
         raise ValueError(f"input_slack has {slack.size} entries for {channels} channels. Give one, or one a channel.")
@@ -234,6 +240,7 @@ def check_feedback(law: object, bound: Bound, **others: object) -> None:
         return
     if not callable(law):
         raise TypeError(f"feedback must be a function law(x, v) that gives the plant's input, but got {law!r:.80}.")
+    check_order("feedback", law, "x, v")
     if not bound.covers_uncertainty:
         raise ValueError(f"{type(bound).__name__} cannot bound a loop that is sampled. Use bound=Validated().")
     reasons = {

@@ -13,11 +13,14 @@ from jaxsym._types import Floats, Integers, Mask
 from jaxsym.abstraction.admissible import LimitNumbers, Limits
 from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.model import Model
+from jaxsym.abstraction.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.evaluation import enclose
 from jaxsym.enclosures.signs import HOST_OPS
+from jaxsym.following.call import call
 from jaxsym.geometry.sets import SLACK
 from jaxsym.plants.system import Function
+from jaxsym.programs.arguments import check_order
 from jaxsym.programs.expression import Program
 
 _PAIRS_AT_ONCE = 2**18
@@ -27,7 +30,7 @@ _BYTES_A_PAIR = 32  # a price, and its copies on the way to the devices
 def as_cost(cost: Function, x: jax.Array, u: jax.Array) -> jax.Array:
     """`cost(x, u)` as a vector of one number."""
     try:
-        value = jnp.asarray(cost(x, u))
+        value = jnp.asarray(call("cost", cost, x, u))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
@@ -90,13 +93,15 @@ class _Tariff:
     def __init__(self, model: Model, cost: Function) -> None:
         self._model, law = model, model.law
         inputs, slack = model.inputs, model.input_slack
+        points = Points.on(model.grid, inputs, slack, law)
         self._law: Program | None = None
         self._commands: iv.Interval | None = None
         if law is not None:  # every channel is then a range, which the law gives
             inputs, slack = np.zeros((len(inputs), law.channels)), np.ones(law.channels)
             self._law, self._commands = law.program, iv.point(law.table[..., None])
-        function = functools.partial(as_cost, cost)
-        self._cost, self._numbers = Limits.of("cost", function, model.grid, model.measurement_error, inputs, slack)
+        check_order("cost", cost, "x, u")
+        traced = Checked.of("cost", cost, functools.partial(as_cost, cost), points, inputs, slack)
+        self._cost, self._numbers = Limits.of(traced, model.grid, model.measurement_error, inputs, slack)
         self.reads_state = law is not None or any(self._cost.reads)
         self.was_defined = False
 

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxsym._runtime import float64
 from jaxsym._types import Array
+from jaxsym.abstraction.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
+from jaxsym.following.call import call
 from jaxsym.geometry.axes import EPS
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Set
-from jaxsym.programs.expression import Graph
-from jaxsym.programs.snapshot import in_float64, make_jaxpr
-from jaxsym.programs.tracing import Tracer
+from jaxsym.programs.snapshot import in_float64
 
 
 class Sublevel(Set):
@@ -33,22 +33,21 @@ class Sublevel(Set):
 
     def values(self, x: jax.Array) -> jax.Array:
         """`g(x)` as a vector."""
-        values = jnp.ravel(jnp.asarray(self.g(x)))
+        values = jnp.ravel(jnp.asarray(call("g", self.g, x)))
         if values.dtype == bool or not values.size:
             raise ValueError("g must return numbers, for the set g(x) <= 0. Write `a - b` in place of `a <= b`.")
         return values.astype(x.dtype)
 
-    def _enclosure(self, axes: int) -> tuple[Enclosure, iv.Interval]:
-        tracer = Tracer(Graph(), 1, "Rewrite that line, or give the set as a boolean array.")
+    def _enclosure(self, grid: Grid) -> tuple[Enclosure, iv.Interval]:
         with float64():
-            values = tracer.trace(make_jaxpr("g", self.values, axes), axes)
-        return Enclosure.of(tracer.graph, values, axes, flow=False)
+            graph, values = Checked.of("g", self.g, self.values, Points.on(grid, np.zeros((1, 0))))
+        return Enclosure.of(graph, values, grid.ndim, flow=False)
 
     def check(self, grid: Grid) -> None:
-        self._enclosure(grid.ndim)
+        self._enclosure(grid)
 
     def _cells(self, grid: Grid, margin: np.ndarray, whole: bool) -> np.ndarray:
-        enclosure, table = self._enclosure(grid.ndim)
+        enclosure, table = self._enclosure(grid)
         used = {node.detail for node in enclosure.rate.nodes if node.op == "state"}
         shape = tuple(size if i in used else 1 for i, size in enumerate(grid.shape))
         mask = np.zeros(shape, bool)

@@ -1,17 +1,15 @@
 """Independent checks of a model and a controller. They can find a fault, and never prove there is none."""
 
 import dataclasses
-import functools
 import math
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.abstraction.assumptions import bound_shortfall
 from jaxsym.abstraction.model import Model
+from jaxsym.abstraction.trials import Points, plant_trial
 from jaxsym.checks import certificate, costs
 from jaxsym.checks.posed import Posed
 from jaxsym.checks.runs import broken_promise
@@ -24,7 +22,7 @@ from jaxsym.goals.spec import Spec, check_spec
 from jaxsym.plants.feedback import idealised
 from jaxsym.plants.plant import Plant
 
-_DIRECT_CALLS, _LAW_CALLS = 4, 4096
+_LAW_CALLS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +96,7 @@ def audit(
         bound_fault=shortfall,
         controller_fault=fault,
         controller_checked=controller is not None,
-        plant_fault=_trace_fault(model, motion, rng),
+        plant_fault=_trace_fault(model),
         unfinished=unfinished + sum(search.unfinished for search in searches),
     )
 
@@ -155,36 +153,11 @@ def _law_fault(model: Model, controller: Machine, samples: int, rng: np.random.G
     )
 
 
-def _trace_fault(model: Model, motion: Motion, rng: np.random.Generator) -> str | None:
-    """Where a plain call of the user's function differs from the trace that the other checks integrate."""
-    grid = model.grid
-    x = rng.uniform(*grid.bounds(rng.integers(0, grid.shape, (_DIRECT_CALLS, grid.ndim))))
-    choices = rng.integers(0, len(model.inputs), _DIRECT_CALLS)
-    u = model.inputs[choices] if model.law is None else np.asarray(model.law(x, choices))
-    # The plain calls are in the user's own precision, so that they leave nothing of ours in JAX's caches.
-    # What float32 can change is estimated by moving each point a little.
-    nudges = 1 + 1e-5 * rng.uniform(-1, 1, (8, *x.shape))
+def _trace_fault(model: Model) -> str | None:
+    """Where a plain call of the user's function differs from its trace, both as they are now."""
+    inputs = model.inputs if model.law is None else Points.on(model.grid, model.inputs, law=model.law).u
     with float64():
-        nominal = functools.partial(motion.f, push=jnp.asarray(motion.pushes(np.zeros(motion.push_size))))
-        f = jax.jit(jax.vmap(jax.vmap(nominal), (0, None)))
-        traced, *nearby = np.asarray(f(np.concatenate([x[None], x * nudges]), u))
-    with np.errstate(invalid="ignore"):
-        allowed = 10 * np.abs(nearby - traced).max(axis=0) + 1e-3 * np.abs(np.nan_to_num(traced)).max(axis=0) + 1e-5
-
-    def first_difference() -> str | None:
-        for k in range(_DIRECT_CALLS):
-            direct = np.asarray(model.system(jnp.array(x[k]), jnp.array(u[k])))
-            if np.isfinite([direct, traced[k]]).all() and (np.abs(direct - traced[k]) > allowed[k]).any():
-                return (
-                    f"At x = {x[k].tolist()}, u = {u[k].tolist()}, f returns {direct.tolist()} when it is called, but "
-                    f"{traced[k].tolist()} when JAX traces it. Make f a pure function of x and u."
-                )
-        return None
-
-    if first_difference() is None:
-        return None
-    jax.clear_caches()  # a jit inside f may have kept an older plant
-    return first_difference()
+        return plant_trial(Plant(model.system, model.grid.ndim, inputs), model.grid).fault()
 
 
 def _own_promise(model: Model, controller: Machine) -> Promise:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsym._types import Floats, Integers
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.uncertainty import Uncertain
+from jaxsym.following.call import call
 from jaxsym.plants.plant import Plant
 from jaxsym.plants.system import Function, System
 from jaxsym.programs.expression import Graph
@@ -25,14 +26,14 @@ _ADVICE = "Rewrite that line: with a feedback law, the input is a range just as 
 def as_input(law: Function, x: jax.Array, command: jax.Array) -> jax.Array:
     """`law(x, v)` as a vector."""
     try:
-        u = jnp.atleast_1d(jnp.asarray(law(x, command)))
+        u = jnp.atleast_1d(jnp.asarray(call("feedback", law, x, command)))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
         raise TypeError(f"feedback must be a function law(x, v) of the state and the command ({error}).") from None
-    if u.ndim != 1 or not u.size or jnp.iscomplexobj(u):
+    if max(u.shape) != u.size or not u.size or jnp.iscomplexobj(u):
         raise ValueError(f"feedback must return the plant's input, one real number a channel, not shape {u.shape}.")
-    return u.astype(x.dtype)
+    return u.astype(x.dtype).ravel()
 
 
 def idealised(system: System, law: Function | None) -> System:
@@ -67,7 +68,7 @@ class Loop(Plant):
     def __init__(self, system: System, axes: int, commands: Floats, law: Function, error: Floats) -> None:
         jaxpr = make_jaxpr("feedback", functools.partial(as_input, law), axes, commands.shape[1])
         refuse_large(jaxpr)
-        channels = jaxpr.out_avals[0].size
+        channels, self.feedback, self.law_jaxpr = jaxpr.out_avals[0].size, law, jaxpr
         self.without_law, self.held = system, with_held_input(system, axes, channels)
         super().__init__(idealised(system, law), axes, commands)
 

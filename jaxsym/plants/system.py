@@ -13,18 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
+from jaxsym.following.call import call
 from jaxsym.geometry.sets import Box
 from jaxsym.plants import python_control
-from jaxsym.programs.mistakes import check_two_arguments
+from jaxsym.programs.arguments import check_order, check_two_needed
 
-Function: TypeAlias = Callable[..., ArrayLike | Sequence[ArrayLike]]  # of JAX vectors
+Function: TypeAlias = Callable[..., ArrayLike | Sequence[ArrayLike]]  # of vectors
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
     """The plant `x' = f(x, u) + d`, or `x+ = f(x, u) + d` if it is `discrete`.
 
-    `f` is a JAX function of 1-D arrays. `disturbance` bounds `abs(d)`: one number, or one an axis.
+    `f` is a pure function of 1-D arrays, written with NumPy, `math` or `jax.numpy`.
+    `disturbance` bounds `abs(d)`: one number, or one an axis.
     With `uncertain`, the function is `f(x, u, w)`, and `w` is any signal within that box.
     """
 
@@ -37,12 +39,12 @@ class System:
     period: float | None = dataclasses.field(default=None, kw_only=True)  # of a discrete plant: `tau` must equal it
 
     def __post_init__(self) -> None:
+        python_control.refuse_unconverted(self.f)
         if not callable(self.f):
             raise TypeError(f"f must be a function f(x, u), but got {self.f!r:.80}.")
-        if self.uncertain is None:
-            check_two_arguments(self.f, called=False)
-        else:
+        if self.uncertain is not None:
             _check_uncertain(self.f, self.uncertain)
+        check_order("f", self.f, "x, u" if self.uncertain is None else "x, u, w")
         if self.disturbance is not None:
             object.__setattr__(self, "disturbance", _checks.magnitudes("disturbance", self.disturbance))
         for field in ("state_labels", "input_labels"):
@@ -60,7 +62,7 @@ class System:
     def from_control(
         cls, plant: object, params: Mapping[str, object] | None = None, disturbance: ArrayLike | None = None
     ) -> "System":
-        """From python-control: a `StateSpace`, or a time-invariant `NonlinearIOSystem` written with `jax.numpy`.
+        """From python-control: a `StateSpace`, a time-invariant `NonlinearIOSystem`, or an interconnection of them.
 
         `params` overrides the plant's own. Outputs are ignored: a controller reads the state.
         """
@@ -92,7 +94,7 @@ class System:
     def __call__(self, x: jax.Array, u: jax.Array, w: jax.Array | None = None) -> jax.Array:
         """The value of `f` as an array. An uncertain `w` is the middle of its box, unless it is given."""
         if self.uncertain is None:
-            check_two_arguments(self.f, called=True)
+            check_two_needed(self.f)
             return _as_vector(self.f, x, u)
         if w is None:
             w = jnp.asarray(self.uncertain.lo / 2 + self.uncertain.hi / 2, jnp.result_type(x, float))
@@ -121,7 +123,7 @@ def _check_uncertain(f: Function, box: object) -> None:
 
 
 def _as_vector(function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
-    value = function(x, *rest)
+    value = call("f", function, x, *rest)
     wanted = f"f must return one number an axis, shape {x.shape}"
     try:
         result = jnp.asarray(value)
@@ -130,6 +132,6 @@ def _as_vector(function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
         raise ValueError(f"{wanted}, but returned {shapes}. Note that u is an array: write u[0].") from None
     if jnp.iscomplexobj(result):
         raise ValueError(f"{wanted}, but returned complex numbers. Return their real parts.")
-    if result.shape != x.shape and (result.shape, x.shape) != ((), (1,)):
+    if result.size != x.size or (result.ndim > 1 and max(result.shape) != x.size):  # a column or a row is a vector
         raise ValueError(f"{wanted}, but returned shape {result.shape}. Make f and the grid agree.")
-    return result.astype(x.dtype).reshape(x.shape)
+    return result.astype(jnp.result_type(x)).reshape(x.shape)

@@ -8,6 +8,7 @@ A float64 form left in JAX's caches breaks the user's float32 calls, and a float
 import copy
 import gc
 import hashlib
+import itertools
 import traceback
 import weakref
 from collections.abc import Iterable, Iterator
@@ -44,11 +45,21 @@ def detach(jaxpr: core.ClosedJaxpr) -> list[Form]:
 def digest(jaxpr: core.ClosedJaxpr) -> bytes:
     """Changes whenever one of the trace's numbers does."""
     result = hashlib.sha256()
-    for value in _values(_holders(jaxpr)):
-        if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        result.update(np.asarray(value).tobytes())
+    for array in _numbers(jaxpr):
+        result.update(array.tobytes())
     return result.digest()
+
+
+def are_equal(first: core.ClosedJaxpr, second: core.ClosedJaxpr) -> bool:
+    """Whether two traces hold the same numbers. A zero may have either sign, as noise that is switched off has."""
+    pairs = itertools.zip_longest(_numbers(first), _numbers(second))
+    return all(a is not None and b is not None and np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+def _numbers(jaxpr: core.ClosedJaxpr) -> Iterator[np.ndarray]:
+    for value in _values(_holders(jaxpr)):
+        is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
 
 
 def may_be_old(forms: list[Form]) -> bool:
@@ -74,6 +85,10 @@ def release(forms: list[Form]) -> None:
 def release_after(error: Exception) -> None:
     """A trace that failed cannot tell which forms it took, so free every one that is cheap to free."""
     traceback.clear_frames(error.__traceback__)
+    release_all()
+
+
+def release_all() -> None:
     _replace_in_every_trace([weakref.ref(value) for value in gc.get_objects() if _is_converted_form(value)])
 
 

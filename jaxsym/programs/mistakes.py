@@ -1,6 +1,6 @@
 """Saying what is wrong with a function that JAX cannot trace."""
 
-import inspect
+import sysconfig
 import traceback
 from pathlib import Path
 
@@ -10,66 +10,62 @@ import numpy as np
 from jaxsym import _corrections
 from jaxsym._corrections import shown
 
-_LIBRARIES = tuple(str(Path(file).parent) for file in (jax.__file__, np.__file__, _corrections.__file__))
-_CONVERSIONS = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+_OURS, _PACKAGES = Path(_corrections.__file__).parent, Path(np.__file__).parents[1]
+_LIBRARIES = tuple(
+    f"{folder}/" for folder in (_OURS, Path(jax.__file__).parent, _PACKAGES / "numpy", _PACKAGES / "scipy")
+)
+_CONVERSIONS = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.ConcretizationTypeError,
+)
 
 
 class TracingError(TypeError):
-    """A function does something with a traced value that JAX cannot follow."""
+    """A function does something with a traced value that cannot be followed."""
+
+
+def is_limit_of_jax(error: Exception) -> bool:
+    """Whether the error comes of tracing, and need not come in a call with NumPy's arrays."""
+    # NumPy wraps the error when it is asked to store a traced value.
+    causes = error, error.__cause__ or error.__context__
+    return any(isinstance(cause, _CONVERSIONS) for cause in causes) or _is_assignment(error)
+
+
+def place_in_stack(error: BaseException | None = None) -> str:
+    """The user's line at which `error` was raised, or else the one that runs now, as the end of a sentence."""
+    frame = _users_frame(error)
+    if frame is None:
+        return ""
+    return f" at {frame.filename}:{frame.lineno}" + (f" (`{frame.line}`)" if frame.line else "")
 
 
 def explained(name: str, error: Exception) -> TracingError | None:
-    """The error in the user's terms, with their line corrected, if it is one of the usual mistakes."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if not frame.filename.startswith(_LIBRARIES)]
-    frame = frames[-1] if frames else traceback.FrameSummary("", 0, "")
-    place = f" at {frame.filename}:{frame.lineno}" if frames else ""
-    if frame.line:
-        place += f" (`{frame.line}`)"
-    # NumPy wraps the error when it is asked to store a traced value.
-    stored = isinstance(error, ValueError) and isinstance(error.__cause__ or error.__context__, _CONVERSIONS)
-    if isinstance(error, jax.errors.TracerBoolConversionError):
-        cause = "uses a Python `if`, `and`, `min` or `max` on a traced value"
-        fix = "Use jnp.where, jnp.minimum or jnp.maximum."
-        fix += shown(_corrections.with_where(frame), "force = jnp.where(x[0] > 0, a, b)")
-    elif stored or (isinstance(error, TypeError) and "immutable" in str(error)):
-        cause = "assigns to an entry of an array"
-        fix = "Return the entries as a list, or use jax.numpy and `.at` for each of them."
-        fix += shown(_corrections.with_at(frame), "dx = jnp.zeros(2)\ndx = dx.at[0].set(x[1])")
-    elif isinstance(error, _CONVERSIONS):
-        cause = "passes a traced value to NumPy or `math`"
-        fix = "Use jax.numpy (`import jax.numpy as jnp`), and make a table a jnp.array before indexing it."
-        code = _corrections.with_at(frame) or _corrections.with_jax_numpy(frame)
-        fix += shown(code, "dx = jnp.zeros(2)\ndx = dx.at[0].set(jnp.sin(x[1]))")
-    elif isinstance(error, jax.errors.TracerIntegerConversionError):
-        cause = "uses a traced value as a Python index"
-        fix = "Index a jnp.array with u[0].astype(int), or use System.switched."
-    else:
-        return None
-    return TracingError(f"{name} {cause}{place}. {fix}")
+    """The error in the user's terms, if it is one of the usual mistakes in code that JAX itself runs."""
+    if _is_assignment(error):
+        frame = _users_frame(error)
+        line = shown(_corrections.with_at(frame) if frame else "", "dx = dx.at[0].set(x[1])")
+        return TracingError(
+            f"{name} assigns to an entry of a JAX array{place_in_stack(error)}. Use a NumPy array, or `.at`." + line
+        )
+    if is_limit_of_jax(error):
+        return TracingError(
+            f"{name} uses NumPy, `math` or a Python `if` inside jax.jit, cond or scan{place_in_stack(error)}. "
+            "Use jax.numpy and jnp.where there, or leave out the `jit`."
+        )
+    return None
 
 
-def check_two_arguments(f: object, called: bool) -> None:
-    """Refuse a plant `f(t, x, u)`, or an `f(x, u, w)` with nothing said of `w` once it is `called`.
+def _is_assignment(error: Exception) -> bool:
+    return isinstance(error, TypeError) and "immutable" in str(error)
 
-    Until then, a sweep may still fill in a third argument.
-    """
-    try:
-        parameters = inspect.signature(f, follow_wrapped=hasattr(f, "lower")).parameters if callable(f) else None
-    except ValueError:
-        return
-    positional = [p for p in (parameters or {}).values() if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    names = [p.name for p in positional if p.default is p.empty]
-    if len(names) < 3:
-        return
-    start = f"f takes ({', '.join(names)}), but a plant is f(x, u)"
-    uncertain = f"If {names[2]} is uncertain, give its range: System(f, uncertain=Box(lo, hi))."
-    if names[0].strip("_") not in ("t", "time", ""):
-        if not called:
-            return
-        raise TracingError(f"{start}. {uncertain} If {names[0]} is the time, leave it out: `def f(x, u):`.")
-    code = getattr(inspect.unwrap(f), "__code__", None) if callable(f) else None
-    line = _corrections.without_first_argument(code.co_filename, code.co_firstlineno) if code else ""
-    raise TracingError(
-        f"{start}, with no time. If it depends on time, make that a state with rate 1. For a third argument that is "
-        f"uncertain, pass uncertain=Box(lo, hi) with f(x, u, w).{shown(line, 'def f(x, u):')}"
-    )
+
+def _users_frame(error: BaseException | None) -> traceback.FrameSummary | None:
+    frames = traceback.extract_stack() if error is None else traceback.extract_tb(error.__traceback__)
+    return next((frame for frame in reversed(frames) if _is_users(frame.filename)), None)
+
+
+def _is_users(filename: str) -> bool:
+    path = Path(filename)
+    is_standard = path.is_relative_to(sysconfig.get_path("stdlib")) and "site-packages" not in path.parts
+    return not (is_standard or any(path.is_relative_to(folder) for folder in _LIBRARIES))

@@ -1,6 +1,7 @@
 """Tracing a user's function as it is now, with no effect on its later use."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -44,6 +45,20 @@ def make_jaxpr(name: str, function: Callable[..., jax.Array], *sizes: int) -> co
         if explanation is None:
             raise
     raise explanation
+
+
+@contextlib.contextmanager
+def plain_calls(jaxpr: core.ClosedJaxpr) -> Iterator[None]:
+    """A context for float64 calls, on ordinary numbers, of the function that gave `jaxpr`."""
+    # Without `jit`, only `jax.checkpoint` still traces. A new occasion has each operation compiled again.
+    operations = (eqn.primitive.name for part in constants.nested(jaxpr) for eqn in part.eqns)
+    traces = any(name.startswith(("remat", "checkpoint")) for name in operations)
+    try:
+        with float64(), jax.disable_jit(), _OCCASION(object()) if traces else contextlib.nullcontext():
+            yield
+    finally:
+        if traces:
+            constants.release_all()
 
 
 def _snapshot(

@@ -22,6 +22,7 @@ from jaxsym._runtime import float64
 from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
 from jaxsym.abstraction.sublevel import Sublevel
 from jaxsym.abstraction.validated import Validated
+from jaxsym.following.call import call
 from jaxsym.geometry.quantizer import LogQuantizer
 from jaxsym.geometry.sets import Box, CellMask, Complement, Intersection, Set, Union
 from jaxsym.goals.reach import Reach
@@ -125,7 +126,7 @@ class _Writer:
         if callable(value) or not hasattr(value, "__dict__") or id(value) in self.within:
             raise NoFingerprintError(
                 f"A checkpoint cannot tell whether {value!r:.80} has changed. Keep to numbers, arrays, sets and "
-                "JAX functions of (x) or (x, u) in the goal and the options, or sweep with no checkpoint."
+                "functions of (x) or (x, u) in the goal and the options, or sweep with no checkpoint."
             )
         inner = dataclasses.replace(self, within=(*self.within, id(value)))
         return f"{type(value).__qualname__}({inner.text(_fields(value))})"
@@ -141,7 +142,9 @@ class _Writer:
         traces = []
         for sizes in ([self.axes], *([self.axes, size] for size in self.channels)):
             with contextlib.suppress(Exception):  # a user's function can fail in any way on the wrong arguments
-                traces.append(_lowered(make_jaxpr("it", lambda *args: ravel_pytree(function(*args))[0], *sizes)))
+                traces.append(
+                    _lowered(make_jaxpr("it", lambda *args: ravel_pytree(call("it", function, *args))[0], *sizes))
+                )
         return traces
 
 

@@ -102,7 +102,9 @@ def test_a_plant_that_changed_after_its_model_fails():
 
 
 def test_a_plant_that_differs_when_traced_fails():
-    model = js.abstract(js.System(lambda x, u: u if isinstance(x, jax.core.Tracer) else u + 1), GRID, INPUTS, 1.0)
+    gap = [0]
+    model = js.abstract(js.System(lambda x, u: u if isinstance(x, jax.core.Tracer) else u + gap[0]), GRID, INPUTS, 1.0)
+    gap[0] = 1
     report = js.audit(model, samples=10)
     assert not report and not report.missing and "when JAX traces it" in report.plant_fault
 

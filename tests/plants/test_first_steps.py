@@ -1,10 +1,8 @@
-"""What a new user tries first: the usual mistakes, inputs as they come, and models from python-control."""
+"""What a new user tries first: the usual mistakes, and inputs as they come."""
 
 import itertools
-import math
-import subprocess
-import sys
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -21,14 +19,17 @@ def timed(t, x, u):
     return x
 
 
-def with_math(x, u):
-    return np.array([x[1], u[0] - math.atan(x[0])])
+def for_solve_ivp(t, x, u=0.0):
+    return x + u
 
 
-def filled(x, u):
-    dx = np.zeros(2)
-    dx[0] = x[1]
-    return dx
+def for_odeint(state, time: float, *, u=0.0):
+    return state + u
+
+
+class Model:
+    def rate(self, t, y, control=None, gain=1.0):
+        return y
 
 
 def filled_in_jax(x, u):
@@ -37,41 +38,63 @@ def filled_in_jax(x, u):
     return dx
 
 
-def branching(x, u):
-    if 0 < x[0] < 1:
-        force = 1.0
-    elif x[1] > 0 or x[0] > 2:
-        force = 2.0
-    else:
-        force = u[0]
-    return [x[1], force]
-
-
-def returning(x, u):
-    if x[0] > 0:
-        return [x[1], 0.0]
-    return -x
-
-
 @pytest.mark.parametrize(
     "f, line",
     [
         (timed, "def timed(x, u):"),
+        (for_solve_ivp, "def for_solve_ivp(x, u=0.0):"),
+        (for_odeint, "def for_odeint(state, *, u=0.0):"),
+        (Model().rate, "def rate(self, y, control=None, gain=1.0):"),
         (lambda x, u, w: x, "uncertain=Box(lo, hi)"),
-        (with_math, "return jnp.array([x[1], u[0] - jnp.arctan(x[0])])"),
-        (filled, "dx = jnp.zeros(2)\n    dx = dx.at[0].set(x[1])"),
         (filled_in_jax, "dx = dx.at[1].set(dx[1] + u[0])"),
-        (branching, "force = jnp.where((0 < x[0]) & (x[0] < 1), 1.0, jnp.where((x[1] > 0) | (x[0] > 2), 2.0, u[0]))"),
-        (returning, "return jnp.where(x[0] > 0, jnp.array([x[1], 0.0]), -x)"),
         (eval("lambda t, x, u: x"), "For example:\n\n    def f(x, u):"),
-        (eval("lambda x, u: np.sin(x)"), "jnp.sin"),
-        (eval("lambda x, u: x if x[0] > 0 else -x"), "jnp.where(x[0] > 0"),
+        (jax.jit(lambda x, u: x if x[0] > 0 else -x), "inside jax.jit"),
     ],
 )
 def test_the_corrected_line_is_shown(f, line):
     with pytest.raises(TypeError) as error:
         js.abstract(js.System(f), GRID, [0], 0.1)
     assert line in str(error.value)
+
+
+@pytest.mark.parametrize("f", [timed, lambda x, t, u: x])
+def test_time_is_not_taken_for_an_argument_of_an_uncertain_plant(f):
+    with pytest.raises(TypeError, match="with no time"):
+        js.System(f, uncertain=js.Box([0], [1]))
+
+
+@pytest.mark.parametrize(
+    "f, words",
+    [
+        (lambda t, u: u - t, "`t` gets the state"),
+        (lambda t, y: -y, r"`t` gets the state.*def f\(y, u\)"),
+        (lambda y, t: -y, r"`t` gets the input.*def f\(y, u\)"),
+        (lambda t, q, u=0.5: q - u * t, "`t` gets the state"),
+        (lambda u, x: u - x, "state first"),
+    ],
+)
+def test_an_argument_that_may_be_misread_is_warned_of(f, words):
+    with pytest.warns(js.GuaranteeWarning, match=words):
+        js.System(f)
+
+
+def test_a_law_and_a_limit_are_warned_of_too():
+    plant = js.System(lambda x, u: u - x)
+    for option in "feedback", "admissible":
+        with pytest.warns(js.GuaranteeWarning, match=f"{option} takes \\(t, x\\)"):
+            js.Problem(plant, GRID, [0], 0.1, SPEC, **{option: lambda t, x: -x})
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("f", [lambda T, q: q - T, lambda _, u: u, lambda x, _: -x, lambda x, u, t=2.0: t * u])
+def test_clear_arguments_get_no_warning(f):
+    assert js.System(f).f is f
+
+
+@pytest.mark.parametrize("shape", [(2, 1), (1, 2)])
+def test_a_column_or_a_row_is_a_vector(shape):
+    system = js.System(lambda x, u: jnp.array([x[1], u[0]]).reshape(shape))
+    assert Plant(system, 2, np.array([[3.0]])).at(np.array([[1.0, 2.0]]), np.array([0])).tolist() == [[2.0, 3.0]]
 
 
 def test_a_box_of_ranges_is_shown_as_corners():
@@ -92,43 +115,3 @@ def test_meshes_and_iterators_are_inputs(sizes, indexing):
     sparse = np.meshgrid(*channels, indexing=indexing, sparse=True)
     for inputs in mesh, list(mesh), np.stack(mesh), np.stack(mesh, -1), sparse, itertools.product(*channels):
         assert sorted(input_table(inputs).tolist()) == rows
-
-
-@pytest.mark.parametrize("dt", [0, 0.1, True])
-def test_models_of_python_control_keep_their_dynamics_names_and_period(dt):
-    control = pytest.importorskip("control")
-    names = {"states": ["angle", "speed"], "inputs": ["torque"], "dt": dt}
-    linear = control.ss([[0, 1], [-2, -0.3]], [[0], [1]], np.eye(2), 0, **names)
-    swing = control.nlsys(lambda t, x, u, p: [x[1], p["b"] * u[0] - p["a"] * jnp.sin(x[0])], None, **names)
-    swing.params = {"a": 1.0, "b": 2.0}
-    for model, params in (linear, None), (swing, {"a": 3.0}):
-        system, x = js.System.from_control(model, params), np.array([0.3, -0.7])
-        rate = Plant(system, 2, np.array([[0.5]])).at(x[None], np.array([0]))[0]
-        assert rate == pytest.approx(model.dynamics(0, x, [0.5], params), rel=1e-6)
-        assert system.discrete == bool(dt) and system.input_labels == ("torque",)
-        assert list(js.Problem(system, GRID, [0], 0.1, SPEC).labels) == names["states"]
-        if dt == 0.1:
-            for build in js.abstract, lambda *args: js.Problem(*args, SPEC):
-                with pytest.raises(ValueError, match="period 0.1, but tau is 0.2"):
-                    build(system, GRID, [0], 0.2)
-        else:
-            assert system.period is None
-
-
-def test_models_that_cannot_be_used_are_refused():
-    control = pytest.importorskip("control")
-    with_numpy = control.nlsys(lambda t, x, u, p: np.sin(x), None, states=1, inputs=1)
-    for model, words in [
-        (control.tf([1], [1, 1]), r"control.ss\(plant\)"),
-        (control.nlsys(lambda t, x, u, p: x * jnp.sin(t), None, states=1, inputs=1), "reads t"),
-        (with_numpy, r"jnp.sin\(x\)"),
-        (np.eye(2), "must be a StateSpace"),
-    ]:
-        with pytest.raises((TypeError, ValueError), match=words):
-            js.System.from_control(model)
-
-
-@pytest.mark.slow
-def test_python_control_is_optional():
-    code = "import sys; sys.modules['control'] = None; import jaxsym; jaxsym.System.from_control(None)"
-    assert "jaxsym[control]" in subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr

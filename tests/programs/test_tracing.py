@@ -195,10 +195,6 @@ def test_a_growth_bound_takes_any_jax_function():
         (lambda x, u: None, "f must return one number an axis"),
         (lambda x, u: [x[2], u[0]], r"reads x\[2\]"),
         (lambda x, u: [x[1], u[1]], r"reads u\[1\]"),
-        (lambda x, u: np.sin(x), r"NumPy.*test_tracing.py.*jax.numpy"),
-        (lambda x, u: np.array([x[1], u[0]]), r"NumPy.*jax.numpy"),
-        (lambda x, u: x if x[0] > 0 else -x, r"Python `if`.*jnp.where"),
-        (lambda x, u: [x, -x][u[0].astype(int)], "System.switched"),
     ],
 )
 def test_a_faulty_plant_is_explained(f, words):

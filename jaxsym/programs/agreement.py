@@ -1,0 +1,225 @@
+"""The check of a trace against plain calls of the user's own function. It can refute a trace, and never prove one."""
+
+import contextlib
+import dataclasses
+import functools
+import operator
+import types
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from jaxsym import _checks
+from jaxsym._arrays import on_host
+from jaxsym._runtime import float64
+from jaxsym._types import Array, Floats
+from jaxsym.programs import constants, mistakes
+from jaxsym.programs.evaluation import run
+from jaxsym.programs.expression import STEPS, Program
+from jaxsym.programs.pieces import TABLE_OPS
+from jaxsym.programs.points import POINT_OPS
+from jaxsym.programs.snapshot import as_function, plain_calls
+
+# JAX's operations are slow one at a time, so a function that uses many of them is tried at fewer points.
+_FEWEST_POINTS, _MOST_WITH_JAX, _OPERATIONS = 16, 64, 4000
+_REPEATS, _NUDGES = 8, 8
+_ROUNDING = 1e-11  # of one float64 operation, with much room
+_RULES: dict[str, Callable[..., Array]] = {
+    **POINT_OPS,
+    **TABLE_OPS,
+    "dot": lambda *args: np.asarray(sum(map(operator.mul, args[-1], args[:-1]))),
+}
+_NOISE = "Declare noise as a disturbance or as uncertain, and make a memory a state."
+
+
+class Leaves(NamedTuple):
+    """A scalar program, with the values (P,) of its leaves at the points."""
+
+    program: Program
+    states: Sequence[Floats]
+    rows: Sequence[Floats]
+
+
+class _Call(NamedTuple):
+    as_array: Callable[[Floats], Array]  # what its arguments were made with
+    values: Floats  # NaN if the function raised
+    error: Exception | None = None
+    uses_jax: bool = False
+
+
+@dataclasses.dataclass(frozen=True)
+class Trial:
+    """A user's function, what was made of it, and the points at which the two must agree."""
+
+    name: str
+    function: Callable[..., object]
+    arguments: dict[str, Floats]  # each is (P, size)
+    jaxpr: core.ClosedJaxpr
+    leaves: Leaves | None  # None if the function has no scalar program, and its jaxpr is what runs
+
+    def check(self, trace_again: Callable[[], core.ClosedJaxpr]) -> None:
+        if fault := self.fault():
+            raise ValueError(fault)
+        if not constants.are_equal(self.jaxpr, trace_again()):  # this shows even noise that acts in a narrow place
+            _checks.warn(
+                f"{self.name} holds other numbers each time it is traced, and the model keeps one draw. {_NOISE}",
+                _checks.GuaranteeWarning,
+            )
+
+    def fault(self) -> str | None:
+        """The first difference beyond rounding, in words. A difference that may be harmless is only warned of."""
+        doubts: dict[str, tuple[str, type[Warning]]] = {}  # the first of each kind
+        with plain_calls(self.jaxpr):
+            calls = self._calls()
+            suspects = [k for k, call in enumerate(calls) if not self._agrees(k, call.values)]
+            for k in [*suspects[:_REPEATS], *range(_REPEATS)]:
+                if not self._is_near(k, again := self._call(k, calls[k].as_array).values, calls[k].values):
+                    return (
+                        f"{self._at(k)} returns {calls[k].values.tolist()} in one call and {again.tolist()} in the "
+                        f"next. It draws random numbers, or keeps a memory, and the model would know one draw. {_NOISE}"
+                    )
+            if suspects and all(call.error is not None for call in calls):
+                return self._raises(suspects[0], calls[suspects[0]]) + " It does so at every point that was tried."
+            for k in suspects:
+                if fault := self._judge(k, calls[k], doubts):
+                    return fault
+        for doubt in doubts.values():
+            _checks.warn(*doubt)
+        return None
+
+    def _calls(self) -> list[_Call]:
+        """On NumPy's arrays, or on JAX's if the function needs those."""
+        calls = [self._call(k, np.array) for k in range(_FEWEST_POINTS)]
+        if any(isinstance(call.error, TypeError | AttributeError | IndexError) for call in calls):
+            others = [self._call(k, jnp.array) for k in range(_FEWEST_POINTS)]
+            calls = min(calls, others, key=lambda tried: sum(call.error is not None for call in tried))
+        count = len(self._traced)
+        if any(call.uses_jax for call in calls):
+            size = sum(len(part.eqns) for part in constants.nested(self.jaxpr))
+            count = min(_MOST_WITH_JAX, _OPERATIONS // (size + 1))
+        return calls + [self._call(k, calls[0].as_array) for k in range(len(calls), count)]
+
+    def _judge(self, k: int, call: _Call, doubts: dict[str, tuple[str, type[Warning]]]) -> str | None:
+        traced, allowed = self._traced[k], self._allowed[k] + self._rounding_of_program[k]
+        close = _close(call.values, traced, allowed)
+        if close.all():
+            return None
+        if call.values.shape == traced.shape and close[np.isfinite(traced) & np.isfinite(call.values)].all():
+            kind = "overdefined" if np.isfinite(traced).all() else "undefined"
+            doubts[kind] = doubts.get(kind) or self._where_undefined(k, call)
+            return None
+        nudges = 1 + self._precision * np.random.default_rng(k).uniform(-1, 1, _NUDGES)
+        if any(_close(self._call(k, call.as_array, nudge).values, traced, allowed).all() for nudge in nudges):
+            return None  # so near a jump, either side is right
+        start = (
+            f"{self._at(k)} returns {call.values.tolist()} when it is called, but {traced.tolist()} when JAX traces it."
+        )
+        if not self._agrees(k, self._call(k, jnp.array).values):
+            return (
+                f"{start} Either it changes between calls, or it asks for the type of its arguments or catches an "
+                "error of tracing. If it is a pure function, jaxsym has misread it: please report that."
+            )
+        fault = (
+            f"{start} It gives the first for NumPy's arrays and the second for JAX's. The usual cause is `+=` on an "
+            "array that has two names, which changes both in NumPy. Write `a = a + b`."
+        )
+        if not (call.uses_jax or _names_jax(self.function)):
+            return fault
+        doubts.setdefault("in place", (f"{fault} The model has the second.", _checks.GuaranteeWarning))
+        return None
+
+    def _where_undefined(self, k: int, call: _Call) -> tuple[str, type[Warning]]:
+        found = self._raises(k, call) if call.error else f"{self._at(k)} returns {call.values.tolist()}."
+        if np.isfinite(self._traced[k]).all():
+            return f"{found} The model takes it to be {self._traced[k].tolist()} there.", _checks.GuaranteeWarning
+        return (
+            f"{found} But its trace is undefined, so the cells there lose. Keep roots, logarithms, divisions and "
+            "indices within their range, also where the result is unused."
+        ), UserWarning
+
+    def _raises(self, k: int, call: _Call) -> str:
+        error = call.error
+        return f"{self._at(k)} raises {type(error).__name__}{mistakes.place_in_stack(error)}: {error!s:.200}"
+
+    def _at(self, k: int) -> str:
+        point = ", ".join(f"{name} = {values[k].tolist()}" for name, values in self.arguments.items())
+        return f"At {point}, {self.name}"
+
+    def _call(self, k: int, as_array: Callable[[Floats], Array], nudge: float = 1.0) -> _Call:
+        try:
+            with np.errstate(all="ignore"):
+                parts = jax.tree.leaves(self.function(*(as_array(a[k] * nudge) for a in self.arguments.values())))
+            values = np.concatenate([np.asarray(part, float).ravel() for part in parts])
+        except Exception as error:
+            return _Call(as_array, np.full(self._traced.shape[1], np.nan), error)
+        return _Call(as_array, values, None, any(isinstance(part, jax.Array) for part in parts))
+
+    def _agrees(self, k: int, values: Floats) -> bool:
+        return self._is_near(k, values, self._traced[k])
+
+    def _is_near(self, k: int, a: Floats, b: Floats) -> bool:
+        return a.shape == b.shape == self._allowed[k].shape and bool(_close(a, b, self._allowed[k]).all())
+
+    @functools.cached_property
+    def _traced(self) -> Floats:
+        """(P, outputs)."""
+        if self.leaves is None:
+            with float64(), jax.disable_jit(False):
+                return np.asarray(jax.jit(jax.vmap(as_function(self.jaxpr)))(*self.arguments.values()))
+        with on_host():
+            program, states, rows = self.leaves
+            return self._stacked(run(program, lambda _: _RULES, states, rows, np.asarray))
+
+    @functools.cached_property
+    def _precision(self) -> float:
+        """Of one operation. The function may work in float32, and XLA may reorder what has no scalar program."""
+        equations = (eqn for part in constants.nested(self.jaxpr) for eqn in part.eqns)
+        dtypes = {var.aval.dtype for eqn in equations for var in eqn.outvars if hasattr(var.aval, "dtype")}
+        narrow = [4 * float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        return max([_ROUNDING if self.leaves else 1e-8, *narrow])
+
+    @functools.cached_property
+    def _allowed(self) -> Floats:
+        size = np.where(np.isfinite(self._traced), np.abs(self._traced), 0)
+        scale = max(np.abs(values).max(initial=0) for values in self.arguments.values())
+        return 16 * self._precision * (size + np.median(size, axis=0)) + 1e-14 * scale
+
+    @functools.cached_property
+    def _rounding_of_program(self) -> Floats:
+        """How far the program moves if each operation is rounded at random. That is far where terms cancel."""
+        if self.leaves is None:
+            return np.zeros_like(self._traced)
+        rng, (program, states, rows) = np.random.default_rng(0), self.leaves
+        shape = _NUDGES, len(self._traced)
+        rounding = self._precision if self._precision > _ROUNDING else 16 * np.finfo(float).eps
+
+        def rounded(rule: Callable[..., Array], *operands: object) -> Array:
+            return rule(*operands) * (1 + rounding * rng.uniform(-1, 1, shape))
+
+        rules = {op: rule if op in STEPS else functools.partial(rounded, rule) for op, rule in _RULES.items()}
+        with on_host():
+            moved = self._stacked(run(program, lambda _: rules, states, rows, np.asarray), _NUDGES)
+            return 8 * np.nan_to_num(np.abs(moved - self._traced), posinf=0).max(axis=0)
+
+    def _stacked(self, outputs: Sequence[Array], *copies: int) -> Floats:
+        shape = *copies, len(next(iter(self.arguments.values())))
+        return np.stack([np.broadcast_to(output, shape) for output in outputs], axis=-1)
+
+
+def _close(a: Floats, b: Floats, allowed: Floats) -> np.ndarray:
+    if a.shape != b.shape:
+        return np.zeros(b.shape, bool)
+    with np.errstate(all="ignore"):
+        return np.asarray((np.abs(a - b) <= allowed) | ~(np.isfinite(a) | np.isfinite(b)))
+
+
+def _names_jax(function: object) -> bool:
+    """Whether the function's own lines use JAX, and so were written for its arrays."""
+    with contextlib.suppress(AttributeError):
+        used = (function.__globals__.get(name) for name in function.__code__.co_names)  # type: ignore[attr-defined]
+        return any(isinstance(thing, types.ModuleType) and thing.__name__.split(".")[0] == "jax" for thing in used)
+    return False
