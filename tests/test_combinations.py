@@ -4,6 +4,7 @@ A new option gets a line in OPTIONS, and whatever it cannot go with a line in IM
 """
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +37,7 @@ OPTIONS = {
     "uncertain": [False, True],
     "input slack": [0, 0.02],
     "admissible": [False, True],
+    "written with": ["jax", "numpy"],
 }
 IMPOSSIBLE = [
     {"arena": "row", "ignored": False},
@@ -86,6 +88,14 @@ def law(x, v):
     return jnp.clip(v + 0.15 * jnp.sin(np.pi * x[0]), -0.8, 0.8)
 
 
+def limit_in_numpy(x, u):
+    return u[0] - (0.5 if abs(x[0] - 0.9) < 0.05 else 1)
+
+
+def law_in_numpy(x, v):
+    return [min(max(command + 0.15 * math.sin(np.pi * x[0]), -0.8), 0.8) for command in v]
+
+
 def rates(setting, x, u, np, lift=0.1):
     lean, drag = lift * np.sin(np.pi * x[0]), 0 if setting["ignored"] else 0.4 * x[1]
     return np.stack([u[0] - lean, u[1] + lean - drag])
@@ -99,8 +109,10 @@ def make_model(setting):
     tau = period(setting)
     matrix = np.array([[0.1 * np.pi, 0], [0.1 * np.pi, 0 if setting["ignored"] else -0.4]])
 
+    xp, g, k = (jnp, limit, law) if setting["written with"] == "jax" else (np, limit_in_numpy, law_in_numpy)
+
     def f(x, u, w=(0.1,)):
-        return x + tau * rates(setting, x, u, jnp, w[0]) if setting["discrete"] else rates(setting, x, u, jnp, w[0])
+        return x + tau * rates(setting, x, u, xp, w[0]) if setting["discrete"] else rates(setting, x, u, xp, w[0])
 
     growth = js.GrowthBound(np.eye(2) + tau * matrix if setting["discrete"] else matrix)
     return js.abstract(
@@ -112,9 +124,9 @@ def make_model(setting):
         setting["measurement error"],
         holds=setting["holds"],
         between_samples=setting["between samples"] != "no",
-        admissible=limit if setting["admissible"] else None,
+        admissible=g if setting["admissible"] else None,
         input_slack=setting["input slack"],
-        feedback=law if setting.get("feedback") else None,
+        feedback=k if setting.get("feedback") else None,
         memory=1 if setting["boxes"] == "recomputed" else None,
         devices=jax.devices()[: setting["devices"]],
     )

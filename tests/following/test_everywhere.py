@@ -10,6 +10,7 @@ import pytest
 import jaxsym as js
 from jaxsym.tuning.fingerprint import fingerprint
 
+pytestmark = pytest.mark.unoptimised
 GRID = js.Grid([js.log_axis(-1, 1, 0.05, 0.03)])
 
 

@@ -11,6 +11,7 @@ import pytest
 import jaxsym as js
 from jaxsym.plants.plant import Plant
 
+pytestmark = pytest.mark.unoptimised
 control = pytest.importorskip("control")
 GRID = js.Grid([js.uniform_axis(-1, 1, 4)] * 2)
 SPEC = js.Stay(js.Box([-1, -1], [1, 1]))
