@@ -33,7 +33,7 @@ class ToTarget(Spec):
 class Reach(ToTarget):
     """Reach `target` in the least worst-case time, and keep out of `avoid` until then.
 
-    `cost(x, u) >= 0` is a JAX function that is paid at each sample before the target. With it, the controller lowers
+    `cost(x, u) >= 0` is a function that is paid at each sample before the target. With it, the controller lowers
     the worst-case total in place of the time, and `controller.cost` bounds that total for each cell.
     """
 
