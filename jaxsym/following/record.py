@@ -30,7 +30,7 @@ def known(values: ArrayLike) -> Entries:
 
 
 def is_known(entries: Entries) -> bool:
-    return not entries["name"].any()
+    return not np.count_nonzero(entries["name"])
 
 
 def dtype_of(entries: Entries) -> np.dtype:
@@ -80,6 +80,8 @@ class Record:
         self.sources = [Source(-1, 0, 0, 0)]  # by name
         self.is_tracing = False  # whether JAX is inside an operation, and may call the user's code from there
         self._found: dict[Hashable, Step] = {}
+        self.scalar_results: dict[Hashable, Entries] = {}  # spares each later run the way to the step
+        self._traces: dict[Hashable, tuple[core.ClosedJaxpr, object]] = {}
         self._arrays: dict[int, list[Array]] = {}  # by step: the results that were given or played back
 
     def given(self, array: jax.Array) -> Entries:
@@ -95,20 +97,10 @@ class Record:
         if key in self._found:
             return self._found[key]
         operands = tuple(np.array(operand) for operand in operands)
-        unknown = [operand for operand in operands if not is_known(operand)]
-
-        def on_unknown(*arrays: jax.Array) -> object:
-            rest = iter(arrays)
-            return operation(*(operand["value"].copy() if is_known(operand) else next(rest) for operand in operands))
-
-        shapes = [jax.ShapeDtypeStruct(operand.shape, _on_device(dtype_of(operand))) for operand in unknown]
-        self.is_tracing = True
-        try:
-            # The tracer names the line of an operation that it refuses, and knows some functions only as whole calls.
-            with source_info_util.user_context(source_info_util.current().traceback), jax.disable_jit(False):
-                jaxpr, returned = jax.make_jaxpr(on_unknown, return_shape=True)(*shapes)
-        finally:
-            self.is_tracing = False
+        form = kind, *(_key(a) if is_known(a) else (a.dtype, a.shape) for a in operands)
+        if form not in self._traces:
+            self._traces[form] = self._trace(operation, operands)
+        jaxpr, returned = self._traces[form]
         leaves, tree = jax.tree.flatten(returned)
         reads = functools.reduce(operator.or_, map(self.reads, operands[kind is jnp.where :]), 0)
         results = [self._new_result(k, leaf.shape, leaf.dtype, reads) for k, leaf in enumerate(leaves)]
@@ -135,7 +127,7 @@ class Record:
     def origin(self, single: Entries) -> tuple[Step, int] | None:
         """The step that made an unknown entry, and the entry's place in its result."""
         source = self.sources[int(single["name"])]
-        return None if is_known(single) else (self.steps[source.step], source.place)
+        return None if source.step < 0 else (self.steps[source.step], source.place)
 
     def play(self, entries: Entries) -> jax.Array:
         """The entries as a JAX array. Only the steps that they need are done."""
@@ -151,6 +143,20 @@ class Record:
             arrays = [self._gathered(operand) for operand in step.operands if not is_known(operand)]
             self._arrays[number] = core.jaxpr_as_fun(step.jaxpr)(*arrays)
         return self._gathered(entries)
+
+    def _trace(self, operation: Operation, operands: Sequence[Entries]) -> tuple[core.ClosedJaxpr, object]:
+        def on_unknown(*arrays: jax.Array) -> object:
+            rest = iter(arrays)
+            return operation(*(a["value"].copy() if is_known(a) else next(rest) for a in operands))
+
+        shapes = [jax.ShapeDtypeStruct(a.shape, _on_device(dtype_of(a))) for a in operands if not is_known(a)]
+        self.is_tracing = True
+        try:
+            # The tracer names the line of an operation that it refuses, and knows some functions only as whole calls.
+            with source_info_util.user_context(source_info_util.current().traceback), jax.disable_jit(False):
+                return jax.make_jaxpr(on_unknown, return_shape=True)(*shapes)
+        finally:
+            self.is_tracing = False
 
     def _gathered(self, entries: Entries) -> jax.Array:
         """Entries that follow each other in one result are taken together."""

@@ -4,7 +4,7 @@ import enum
 import functools
 import numbers
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import NoReturn, cast
 
 import jax
@@ -191,7 +191,19 @@ JAX_HELPERS = (_update, _look_up)
 def _call(function: Callable[..., object], *args: object, **named: object) -> object:
     from jaxsym.following.libraries import call_library  # which itself computes with values
 
-    return call_library(function, args, named)
+    record, key = current().record, (function, *map(_token, args))
+    if named or None in key or record.is_tracing or not isinstance(function, np.ufunc) or function.nout != 1:
+        return call_library(function, args, named)
+    if key not in record.scalar_results:
+        record.scalar_results[key] = entries_of(call_library(function, args, named))
+    return wrap(record.scalar_results[key], Kind.NUMPY)
+
+
+def _token(value: object) -> Hashable:
+    """What tells one single number from any other, or None for anything else."""
+    if isinstance(value, Value):
+        return None if value.entries.ndim else (value.kind, int(value.entries["name"]) or object())
+    return (type(value), repr(value)) if type(value) in (float, int, np.float64) else None
 
 
 def _decided(parts: tuple[object, ...]) -> tuple[np.ndarray, ...]:
@@ -212,7 +224,7 @@ def wrap(entries: Entries | np.void, kind: Kind) -> object:
     if entries.ndim:
         return Value(np.asarray(entries), max(kind, Kind.NUMPY))
     single = np.array(entries)
-    if not is_known(single):
+    if single["name"]:
         return Value(single, kind)
     return single["value"].item() if kind == Kind.PYTHON else single["value"][()]
 

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxsym.following import facts
 from jaxsym.following.joining import join
-from jaxsym.following.record import Entries, Record, dtype_of, entry, is_known, known, same
+from jaxsym.following.record import Entries, Record, dtype_of, entry, known
 from jaxsym.programs.mistakes import place_in_stack
 
-MOST_WAYS, MOST_TESTS = 4096, 500  # in all, and along one way
+MOST_WAYS, MOST_TESTS = 4096, 256  # in all, and along one way
 _MISSES = 8  # an index that fails for so many values in a row has left its list
 _CURRENT: contextvars.ContextVar["Ways"] = contextvars.ContextVar("ways")
 
@@ -59,6 +59,9 @@ class Ways:
         self._within = within
         self._forks: list[_Fork] = []
         self._runs = 0
+        # Each run repeats most tests of the one before.
+        self._comparisons: dict[int, facts.Comparison | None] = {}
+        self._index_tests: dict[Hashable, Entries] = {}
         self._restart()
 
     def _restart(self) -> None:
@@ -82,9 +85,8 @@ class Ways:
 
     def decide(self, condition: Entries) -> bool:
         """The truth of one entry, on this way."""
-        if is_known(condition):
+        if not (name := int(condition["name"])):
             return bool(condition["value"])
-        name = int(condition["name"])
         if name not in self._decided:
             self._decided[name] = self._decide(condition)
         return self._decided[name]
@@ -100,7 +102,10 @@ class Ways:
             return a + b if step.kind is jnp.add else a - b
 
         def compare(test: Callable[..., object], value: int) -> bool:
-            return self.decide(self.record.apply(test, whole, known(np.array(value, dtype_of(whole)))))
+            key = test, int(whole["name"]), value
+            if key not in self._index_tests:
+                self._index_tests[key] = self.record.apply(test, whole, known(np.array(value, dtype_of(whole))))
+            return self.decide(self._index_tests[key])
 
         rising, misses = compare(jnp.greater_equal, 0), 0
         value, test = (0, jnp.less_equal) if rising else (-1, jnp.greater_equal)
@@ -117,8 +122,10 @@ class Ways:
         origin = self.record.origin(condition)
         if origin and origin[0].kind is jnp.not_equal:
             return not self.decide(entry(self.record.apply(jnp.equal, *origin[0].operands), origin[1]))
-        test = facts.comparison(self.record, condition)
-        if test is None:
+        name = int(condition["name"])
+        if name not in self._comparisons:
+            self._comparisons[name] = facts.comparison(self.record, condition)
+        if (test := self._comparisons[name]) is None:
             return self._fork(condition)
         before = self._ranges.get(test.term, facts.Range())
         if before.after(test, True).is_empty:
@@ -145,7 +152,7 @@ class Ways:
                 )
             self._forks.append(_Fork(condition.copy()))
         fork = self._forks[self._passed]
-        if not same(fork.condition, condition):
+        if int(fork.condition["name"]) != int(condition["name"]):
             _refuse_change()
         self._passed += 1
         return fork.holds

@@ -99,7 +99,9 @@ class Trial:
             calls = min(calls, others, key=lambda tried: sum(call.error is not None for call in tried))
         count = len(self._traced)
         if any(call.uses_jax for call in calls):
-            size = sum(len(part.eqns) for part in constants.nested(self.jaxpr))
+            equations = [eqn for part in constants.nested(self.jaxpr) for eqn in part.eqns]
+            # A callback is compiled anew at each call.
+            size = sum(_OPERATIONS if "callback" in eqn.primitive.name else 1 for eqn in equations)
             count = min(_MOST_WITH_JAX, _OPERATIONS // (size + 1))
         return calls + [self._call(k, calls[0].as_array) for k in range(len(calls), count)]
 

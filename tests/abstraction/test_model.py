@@ -33,7 +33,8 @@ def test_only_safe_cells_are_integrated_and_none_twice():
     grid = js.Grid(js.uniform_axis(0, 100, 100))
     model = js.abstract(js.System(watched, discrete=True), grid, [10, 20], 1, js.GrowthBound([[0.5]]))
     in_single_tiles(model)  # a callback for each pair is slow
-    assert not seen
+    assert not model.integrated_pairs
+    seen.clear()  # the check of the trace has called it
     js.synthesize(model, js.Stay(js.Box(15, 45)))
     assert set(np.ravel(seen)) == set(np.arange(15.5, 45)) and model.integrated_pairs == 60
     seen.clear()

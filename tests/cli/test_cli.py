@@ -84,7 +84,7 @@ def test_a_failed_audit_sets_the_status(tmp_path):
 
 @pytest.mark.parametrize(
     "body, words",
-    [("undefined + x", "NameError"), ("x * len(range(int(x[0])))", "has a loop"), ("x +", "SyntaxError")],
+    [("undefined + x", "NameError"), ("x * complex(x[0]).real", "compiled code"), ("x +", "SyntaxError")],
 )
 def test_a_mistake_in_the_file_shows_its_line(tmp_path, body, words):
     write(tmp_path, body)
