@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import numpy as np
@@ -37,6 +37,7 @@ class Tracer:
         self._advice = advice
         self._line = ""
         self._arguments: dict[str, np.ndarray] = {}
+        self._cases: dict[Hashable, Sequence[np.ndarray]] = {}  # for a choice among uncovered values, its branches
         self._known = Known(graph, inputs, self._refuse)
         self._solver = Solver(graph, self._refuse)
 
@@ -136,8 +137,7 @@ class Tracer:
                 self._solver.remember(plain[0], results[0], results[2])
             return results
         if name == "cond":
-            branches = [list(map(known.unsigned, self.run(branch, args[1:]))) for branch in params["branches"]]
-            return [primitives.select(graph, args[0], cases, False) for cases in zip(*branches)]
+            return self._branches(eqn, args[0], args[1:])
         if name == "scan" and params["length"] <= _LONGEST_SCAN:
             return self._scan(eqn, args)
         if name == "custom_linear_solve":
@@ -237,6 +237,20 @@ class Tracer:
                 result = graph("where", graph.tabulate(column == other), other, result)
             results.append(result)
         return np.array(results, int).reshape(names.shape[1:])
+
+    def _branches(self, eqn: core.JaxprEqn, index: np.ndarray, args: list[np.ndarray]) -> list[np.ndarray]:
+        """A branch gets what the same branch of an earlier `cond` gave. `grad` hands on a solve's factors so."""
+        graph, count = self.graph, len(eqn.params["branches"])
+        earlier = [self._cases.get((int(index), count, arg.shape, *arg.flat), [arg] * count) for arg in args]
+        branches = [
+            list(map(self._known.unsigned, self.run(branch, [cases[k] for cases in earlier])))
+            for k, branch in enumerate(eqn.params["branches"])
+        ]
+        results = [np.asarray(primitives.select(graph, index, cases, False)) for cases in zip(*branches)]
+        for result, cases in zip(results, zip(*branches)):
+            if all(graph.nodes[name].op == "where" and graph.axes[name] < 0 for name in result.flat):
+                self._cases[int(index), count, result.shape, *result.flat] = cases
+        return results
 
     def _scan(self, eqn: core.JaxprEqn, args: list[np.ndarray]) -> list[np.ndarray]:
         params = eqn.params

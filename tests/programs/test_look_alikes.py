@@ -107,6 +107,9 @@ COVERED = {
     "a solver that does more": solved_by(lambda b, x: 2 * jnp.linalg.solve(mass(x), b[::-1])),
     "a solver that does less": solved_by(lambda b, x: la.solve_triangular(A, b, lower=True, unit_diagonal=True)),
     "a solve and its transpose": lambda x, u: jax.grad(lambda y: jnp.linalg.solve(mass(y), y + u)[0])(x),
+    "a solve in a branch": lambda x, u: jax.grad(
+        lambda y: lax.cond(y[0] > 0.1, lambda z: jnp.linalg.solve(mass(z), z + u)[0], lambda z: z[1] ** 2, y)
+    )(x),
     "a matrix of the input": lambda x, u: jnp.linalg.solve(jnp.array([[u[0], 1.0], [1.5, 0.3]]), x),
     "cholesky reads one triangle": lambda x, u: la.solve(A, x, assume_a="pos"),
     "an impostor of logaddexp": lambda x, u: logaddexp(x, u) + jnp.logaddexp(x, u),
