@@ -177,8 +177,8 @@ def test_the_estimates_respect_max_width():
     "name",
     [
         "inverted pendulum, Stay",
-        pytest.param("Van der Pol, ReachAndStay, holds 1 to 16", marks=pytest.mark.slow),
-        pytest.param("pendulum with motor lag (three axes), Reach", marks=pytest.mark.slow),
+        pytest.param("Van der Pol, ReachAndStay, holds 1 to 16", marks=[pytest.mark.slow, pytest.mark.optimised]),
+        pytest.param("pendulum with motor lag (three axes), Reach", marks=[pytest.mark.slow, pytest.mark.optimised]),
     ],
 )
 def test_gradients_match_finite_differences(name):
