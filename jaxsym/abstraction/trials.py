@@ -14,11 +14,12 @@ from jaxsym._types import Floats, Integers
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.feedback import Loop, as_input
 from jaxsym.plants.plant import Plant
-from jaxsym.programs.agreement import Leaves, Trial
+from jaxsym.programs.agreement import Trial
 from jaxsym.programs.constants import nested
 from jaxsym.programs.expression import Graph, UnsupportedOperationError
 from jaxsym.programs.law import Law
 from jaxsym.programs.snapshot import make_jaxpr
+from jaxsym.programs.switches import Leaves
 from jaxsym.programs.tracing import Tracer
 
 _POINTS, _ROUND = 512, 16

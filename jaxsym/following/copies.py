@@ -6,6 +6,7 @@ Each way through a function gets copies of its own, so that what one way stores 
 
 import abc
 import builtins
+import collections
 import contextlib
 import copy
 import enum
@@ -18,13 +19,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsym.following import helpers, origins, own_rules
+from jaxsym.following import helpers, own_rules
 from jaxsym.following.libraries import call_library, seen, twin_of
-from jaxsym.following.values import Borrowed, Value, has_unknown, plain
-from jaxsym.following.ways import current
+from jaxsym.following.values import Borrowed, Kind, Value, has_unknown, plain
+from jaxsym.following.ways import FOLLOWED, current
+from jaxsym.programs import origins
 
 _BUILT_IN = (float, int, min, max, isinstance, hasattr, type)  # the other built-in functions need no help
 _NOT_COPIED = ("__dict__", "__weakref__", "__slots__", "__del__", "__init_subclass__", "__abstractmethods__")
+_CONTAINERS = (list, tuple, dict, set, frozenset, collections.deque)
+_LARGEST_SHARED = 10**5  # entries of an array that is copied whole for the sake of a slice
 _UNREAD = "__unread__"
 
 
@@ -71,7 +75,9 @@ class Copies:
         if is_error or isinstance(thing, Value | Borrowed | np.generic | enum.EnumType):
             return thing
         if isinstance(thing, np.ndarray | jax.Array):
-            return seen(thing)
+            return self._array(thing)
+        if isinstance(thing, types.BuiltinMethodType) and isinstance(thing.__self__, _CONTAINERS):
+            return getattr(self(thing.__self__), thing.__name__)
         if isinstance(thing, types.ModuleType) and not origins.is_standard(thing):
             return _Module(self.globals(vars(thing))) if origins.is_users(thing) else _Library(thing, self)
         if isinstance(thing, types.MethodType) and (owner := self(thing.__self__)) is not thing.__self__:
@@ -83,22 +89,36 @@ class Copies:
         if type(thing) is functools.partial:
             return functools.partial(self(thing.func), *self(thing.args), **self(thing.keywords))
         if isinstance(thing, np.vectorize):
-            return self(np.vectorize)(self(thing.pyfunc))
+            return self(np.vectorize)(self(thing.pyfunc), thing.otypes)
+        if isinstance(thing, types.FunctionType) and {"dispatch", "registry"} <= set(vars(thing)):  # singledispatch
+            choose = vars(thing)["dispatch"]
+            return lambda *args, **named: self(choose(own_rules.type_of(args[0])))(*args, **named)
         if hasattr(type(thing), "cache_info"):  # what `lru_cache` remembers is of no use for an unknown
             return self(thing.__wrapped__)
         if isinstance(thing, types.FunctionType) and origins.is_users(thing):
             return helpers.explored_alone(thing, self.function(thing))
         if isinstance(thing, type) and origins.can_be_copied(thing):
             return self._class(thing)
-        if origins.can_be_copied(type(thing)) or isinstance(thing, list | tuple | dict | types.SimpleNamespace):
+        if origins.can_be_copied(type(thing)) or isinstance(thing, (*_CONTAINERS, types.SimpleNamespace)):
             return self._object(thing)
         if thing is np.r_ or thing is np.c_:
             return _Stacker(np.hstack if thing is np.r_ else np.column_stack, thing)
         return _Library(thing, self) if callable(thing) and not origins.is_standard(thing) else thing
 
+    def _array(self, original: np.ndarray | jax.Array) -> object:
+        """A slice of another array is a slice of that one's copy."""
+        base = getattr(original, "base", None)
+        if type(original) is not np.ndarray or type(base) is not np.ndarray or base.dtype != original.dtype:
+            return seen(original)
+        if not (original.ndim and base.flags.forc and base.size <= _LARGEST_SHARED and isinstance(self(base), Value)):
+            return seen(original)
+        memory, start = self(base).entries.ravel("K"), (original.ctypes.data - base.ctypes.data) // base.itemsize
+        strides = [stride // base.itemsize * memory.itemsize for stride in original.strides]
+        return Value(np.ndarray(original.shape, memory.dtype, memory, start * memory.itemsize, strides), Kind.NUMPY)
+
     def _class(self, original: type) -> type:
         """A class beside the user's, and not below it: theirs would learn of a subclass."""
-        bases = [base for base in original.__bases__ if base not in (object, abc.ABC, typing.Generic)]
+        bases = [base for base in original.__bases__ if base not in (object, abc.ABC, typing.Generic, typing.Protocol)]
         bases = [self(base) if origins.can_be_copied(base) else base for base in bases]
         if id(original) in self._made:  # a method of a base refers to it
             return self(original)
@@ -123,18 +143,24 @@ class Copies:
 
     def _object(self, original: Any) -> object:
         kind = self(type(original)) if origins.can_be_copied(type(original)) else type(original)
+        if isinstance(original, frozenset):
+            return frozenset(map(self, original))
         if isinstance(original, tuple):
             is_ours = kind is tuple or kind is not type(original)
             return tuple.__new__(kind, map(self, original)) if is_ours else original
         base: Any = next(base for base in (dict, list, object) if isinstance(original, base))
         made = self._keep(original, copy.copy(original) if kind is type(original) else base.__new__(kind))
         if isinstance(original, dict):
+            made.clear()
             for key, value in list(original.items()):
-                made[key] = self(value)
-        elif isinstance(original, list):
-            made[:] = map(self, original)
+                made[self(key)] = self(value)
+        elif isinstance(original, list | set | collections.deque):
+            made.clear()
+            (made.update if isinstance(original, set) else made.extend)(map(self, original))
         fields = _fields(original)
-        if isinstance(made, _Object):
+        if type(original).__dictoffset__ and vars(original) is original:  # its keys are its attributes
+            made.__dict__ = made
+        elif isinstance(made, _Object):
             vars(made).update({**fields, _UNREAD: (fields, self)})
         elif fields:
             vars(made).update({name: self(value) for name, value in fields.items()})
@@ -158,12 +184,15 @@ class _Globals(dict[str, object]):
 
     def __init__(self, originals: dict[str, object], copies: Copies, built_in: dict[str, object]) -> None:
         super().__init__({name: originals[name] for name in ("__name__", "__package__") if name in originals})
-        self.update({"__builtins__": built_in, own_rules.FOLLOWED: True})
+        self.update({"__builtins__": built_in, FOLLOWED: True})
         self._originals, self._copies = originals, copies
 
     def __missing__(self, name: str) -> object:
         self[name] = self._copies(self._originals[name])
         return self[name]
+
+    def get(self, name: str, default: object = None) -> object:
+        return self[name] if name in self or name in self._originals else default
 
 
 class _Module:
@@ -189,8 +218,9 @@ class _Library(Borrowed):
         self._copies = copies
 
     def __call__(self, *args: object, **named: object) -> object:
-        function = self.original
-        if isinstance(function, types.FunctionType) and has_unknown((args, named)) and not current().record.is_tracing:
+        function, record, is_unknown = self.original, current().record, has_unknown((args, named))
+        record.is_beyond_jax |= is_unknown and not origins.takes_tracers(function)
+        if isinstance(function, types.FunctionType) and is_unknown and not record.is_tracing:
             is_covered = origins.is_jax(function) or twin_of(function) or own_rules.rule_for(function, args, named)
             if not is_covered:
                 return self._copies.function(function)(*args, **named)

@@ -3,14 +3,13 @@
 import importlib
 import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsym.following import own_rules
-from jaxsym.following.origins import is_jax, module_of
 from jaxsym.following.record import dtype_of, known
 from jaxsym.following.values import (
     JAX_HELPERS,
@@ -20,6 +19,7 @@ from jaxsym.following.values import (
     Value,
     entries_of,
     has_unknown,
+    is_simple_ufunc,
     kind_of,
     map_parts,
     plain,
@@ -27,6 +27,7 @@ from jaxsym.following.values import (
     wrap,
 )
 from jaxsym.following.ways import current, refuse
+from jaxsym.programs.origins import is_jax, module_of
 
 Function = Callable[..., object]
 # Modules whose functions have namesakes in JAX that mean the same.
@@ -36,7 +37,7 @@ _TWINS = {
     "scipy.special": "jax.scipy.special",
     "scipy.linalg": "jax.scipy.linalg",
 }
-_OF_SEQUENCES = (np.block, np.linalg.multi_dot)
+_OF_SEQUENCES = ("block", "multi_dot", "cho_solve", "lu_solve")
 _SIZES = ("axis", "axes", "shape", "reps", "pad_width")
 
 
@@ -48,7 +49,8 @@ def call_library(function: Function, args: Sequence[object], named: Mapping[str,
         return rule(*args, **named)
     if not has_unknown(given):
         with jax.ensure_compile_time_eval():
-            return seen(_directly(function, *given))
+            result = _directly(function, *given)
+        return named["out"] if isinstance(named.get("out"), Value) else seen(result)
     if is_jax(function):
         return _through_jax(function, *given, Kind.JAX)
     twin = twin_of(function)
@@ -56,11 +58,14 @@ def call_library(function: Function, args: Sequence[object], named: Mapping[str,
         _refuse_unknown(function)
     if "out" in named:
         return _into(function, *given)
-    if isinstance(function, np.ufunc) and getattr(np, function.__name__, None) is function and function.nout == 1:
-        return _entry_by_entry(function, twin, *given)
-    arrays = tuple(arg if function in _OF_SEQUENCES else _as_array(arg) for arg in args)
+    if is_simple_ufunc(function):
+        return _entry_by_entry(cast(np.ufunc, function), twin, *given)
+    if named.get("copy") is False or any(value for name, value in named.items() if name.startswith("overwrite")):
+        refuse(f"lets `{function.__name__}` change an array in place", "Assign its result instead.")
+    arrays = tuple(arg if function.__name__ in _OF_SEQUENCES else _as_array(arg) for arg in args)
     keywords = {name: value if name in _SIZES else _as_array(value) for name, value in named.items()}
-    return _through_jax(twin, arrays, keywords, Kind.NUMPY)
+    result = _through_jax(twin, arrays, keywords, Kind.NUMPY)
+    return own_rules.on_last_knot(result, *arrays[:3]) if function is np.interp and len(arrays) > 2 else result
 
 
 def twin_of(function: object) -> Function | None:

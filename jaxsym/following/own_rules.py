@@ -1,17 +1,16 @@
 """The functions of NumPy, `math` and Python that a namesake in JAX cannot stand in for."""
 
-import dis
 import functools
-import inspect
 import math
 import operator
-import traceback
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import jax.scipy.special
 import numpy as np
 
-from jaxsym.following.record import Entries, dtype_of, known
+from jaxsym.following.record import Entries, dtype_of, known, same
 from jaxsym.following.values import (
     Kind,
     Value,
@@ -23,13 +22,14 @@ from jaxsym.following.values import (
     is_number,
     kind_of,
     plain,
+    raising,
     wrap,
 )
-from jaxsym.following.ways import current, refuse
+from jaxsym.following.ways import current, may_be_caught, refuse
 
 Function = Callable[..., object]
+Order = Literal["K", "A", "C", "F"]  # of an array in memory
 Moving = Callable[..., Entries]  # a function that only moves entries
-FOLLOWED = "__followed__"  # marks the globals of a function that is followed
 
 
 def rule_for(function: Function, args: Sequence[object], named: Mapping[str, object]) -> Function | None:
@@ -54,11 +54,14 @@ def _numpy(function: Function, *args: object, **named: object) -> object:
 # NumPy
 
 
-def _array(value: object, dtype: object = None, *, copy: bool | None = True, ndmin: int = 0, **_: object) -> object:
+def _array(
+    value: object, dtype: object = None, *, copy: bool | None = True, order: Order = "K", ndmin: int = 0, **_: object
+) -> object:
     entries = entries_of(value)
     if plain(dtype) not in (None, object):
         entries = current().record.cast(entries, as_dtype(dtype))
-    return wrap(np.array(entries, copy=copy or kind_of(value) == Kind.JAX or None, ndmin=ndmin), Kind.NUMPY)
+    copy = copy or kind_of(value) == Kind.JAX or None
+    return wrap(np.array(entries, copy=copy, order=order, ndmin=ndmin), Kind.NUMPY)
 
 
 def _rearranged(function: Moving, array: object, *args: object, **named: object) -> object:
@@ -114,6 +117,8 @@ def _select(condlist: Sequence[object], choicelist: Sequence[object], default: o
 
 
 def _piecewise(x: object, condlist: Sequence[object], funclist: Sequence[object]) -> object:
+    if isinstance(condlist, Value) and condlist.ndim == entries_of(x).ndim:  # one condition needs no list
+        condlist = [condlist]
     values = [part(x) if callable(part) else part for part in funclist]
     default = values.pop() if len(values) > len(condlist) else 0
     return _array(_select(condlist[::-1], values[::-1], default), dtype_of(entries_of(x)))
@@ -121,17 +126,28 @@ def _piecewise(x: object, condlist: Sequence[object], funclist: Sequence[object]
 
 def _reduce(ufunc: np.ufunc, array: object, axis: int = 0) -> object:
     rows = np.moveaxis(entries_of(array), axis, 0)
+    rows = current().record.cast(rows, ufunc.reduce(np.ones(1, dtype_of(rows))).dtype)  # truth values add as integers
     return functools.reduce(ufunc, (wrap(row, Kind.NUMPY) for row in rows))
 
 
-def _vectorize(function: Function, otypes: object = None) -> Function:
+def _vectorize(function: Function, otypes: Sequence[object] | None = None) -> Function:
     def mapped(*arrays: object, **named: object) -> object:
         operands = np.broadcast_arrays(*map(entries_of, arrays))
         rows = zip(*(operand.flat for operand in operands))
         results = [function(*(wrap(single, Kind.PYTHON) for single in row), **named) for row in rows]
-        return wrap(entries_of(results).reshape(operands[0].shape), Kind.NUMPY)
+        dtype = otypes[0] if otypes else dtype_of(entries_of(results[0]))  # NumPy's rule
+        return _array(Value(entries_of(results).reshape(operands[0].shape), Kind.NUMPY), dtype)
 
     return mapped
+
+
+def on_last_knot(interpolated: object, x: object, xp: object, fp: object) -> object:
+    """If the last knot is given twice, NumPy takes the second height there, and JAX the first."""
+    knots = entries_of(xp)[-2:]
+    if knots.size < 2 or not same(knots[:1], knots[1:]):
+        return interpolated
+    last_knot, last_height = (wrap(entries_of(a)[-1], Kind.NUMPY) for a in (xp, fp))
+    return _numpy(np.where, _numpy(np.equal, x, last_knot), last_height, interpolated)
 
 
 def _copy_to(destination: Value, source: object) -> None:
@@ -147,15 +163,11 @@ def _fill_diagonal(matrix: Value, value: object) -> None:
 
 def _math(function: Function, dtype: type, fails: Function | None, *args: object) -> object:
     numbers = [as_python(arg, float) for arg in args]
+    if fails is not None and may_be_caught() and fails(*numbers):
+        raise OverflowError("math range error") if function is np.exp else ValueError("math domain error")
     # Elsewhere the result is NaN, and undefined just as the plain call is.
-    if fails is not None and _may_be_caught() and fails(*numbers):
-        raise ValueError("math domain error")
-    return as_python(function(*numbers), dtype)
-
-
-def _may_be_caught() -> bool:
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if FOLLOWED in frame.f_globals)
-    return any(dis.opmap["PUSH_EXC_INFO"] in frame.f_code.co_code[::2] for frame in frames)
+    result = as_python(function(*numbers), dtype)
+    return result if fails is None or function is np.exp else raising(result)
 
 
 def _special(name: str, x: object) -> object:
@@ -174,7 +186,7 @@ def _extreme(function: Function, ufunc: np.ufunc, *args: object, **named: object
     return wrap(entries_of(functools.reduce(ufunc, items)), max(map(kind_of, items)))
 
 
-def _type(*args: object) -> object:
+def type_of(*args: object) -> object:
     if len(args) != 1:
         refuse("makes a class with `type`", "Use a `class` statement.")
     (value,) = args
@@ -187,7 +199,7 @@ def _type(*args: object) -> object:
 
 def _is_instance(value: object, kinds: type | tuple[type, ...]) -> bool:
     originals = plain(kinds)
-    return issubclass(_type(value), originals) if isinstance(value, Value) else isinstance(value, originals)  # type: ignore[arg-type]
+    return issubclass(type_of(value), originals) if isinstance(value, Value) else isinstance(value, originals)  # type: ignore[arg-type]
 
 
 def _rules(rule: Function, module: object, names: str) -> dict[object, Function]:
@@ -195,8 +207,9 @@ def _rules(rule: Function, module: object, names: str) -> dict[object, Function]
 
 
 def _math_rules() -> dict[object, Function]:
-    same = "sin cos tan sinh cosh tanh exp exp2 expm1 sqrt cbrt log2 log10 log1p fabs copysign fmod degrees radians"
-    real: dict[str, Function] = {name: getattr(np, name) for name in same.split()}
+    namesakes = "sin cos tan sinh cosh tanh exp exp2 expm1 sqrt cbrt log2 log10 log1p fabs copysign fmod"
+    namesakes += " degrees radians"
+    real: dict[str, Function] = {name: getattr(np, name) for name in namesakes.split()}
     real |= {name: getattr(np, f"arc{name[1:]}") for name in "asin acos atan atan2 asinh acosh atanh".split()}
     real |= {name: functools.partial(_special, name) for name in ("erf", "erfc", "gamma")}
     real |= {
@@ -207,6 +220,7 @@ def _math_rules() -> dict[object, Function]:
         "remainder": lambda a, b: a - b * np.rint(a / b),
     }
     failing: dict[str, Function] = {
+        "exp": lambda x: x > math.log(sys.float_info.max),
         "sqrt": lambda x: x < 0,
         **dict.fromkeys(("log", "log2", "log10"), lambda *numbers: any(x <= 0 for x in numbers)),
         **dict.fromkeys(("asin", "acos"), lambda x: abs(x) > 1),
@@ -236,7 +250,8 @@ _KEEPING_MEMORY = _by_identity(
         **_rules(_rearranged, np, "flip fliplr flipud diagonal split array_split hsplit vsplit roll tile"),
         **_rules(_at_least, np, "atleast_1d atleast_2d"),
         **_rules(_of_shape, np, "shape ndim size zeros_like ones_like iscomplexobj isrealobj"),
-        **dict.fromkeys((np.asarray, np.asanyarray, np.ascontiguousarray), functools.partial(_array, copy=None)),
+        **dict.fromkeys((np.asarray, np.asanyarray), functools.partial(_array, copy=None)),
+        np.ascontiguousarray: functools.partial(_array, copy=None, order="C", ndmin=1),
         np.array: _array,
         np.empty_like: functools.partial(_of_shape, np.zeros_like),
         np.isscalar: lambda value: not value.ndim,
@@ -251,8 +266,8 @@ _ALWAYS = _by_identity(
         math.fsum: lambda terms: sum(terms, 0.0),
         math.prod: math.prod,
         isinstance: _is_instance,
-        hasattr: lambda value, name: hasattr(_type(value) if isinstance(value, Value) else value, name),
-        type: _type,
+        hasattr: lambda value, name: hasattr(type_of(value) if isinstance(value, Value) else value, name),
+        type: type_of,
     }
 )
 _FOR_UNKNOWNS = _KEEPING_MEMORY | _by_identity(

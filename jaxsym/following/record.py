@@ -43,7 +43,7 @@ def same(a: Entries, b: Entries) -> bool:
 
 def entry(entries: Entries, place: int) -> Entries:
     """One entry, by its place in row-major order."""
-    return np.array(entries.flat[place])
+    return np.array(entries.flat[place]).copy()  # NumPy gives a view of even one structured entry
 
 
 @functools.cache
@@ -79,8 +79,10 @@ class Record:
         self.steps: list[Step] = []
         self.sources = [Source(-1, 0, 0, 0)]  # by name
         self.is_tracing = False  # whether JAX is inside an operation, and may call the user's code from there
-        self._found: dict[Hashable, Step] = {}
+        self.is_beyond_jax = False  # whether the function has done something that JAX's own tracing cannot
+        self.raising: set[int] = set()  # the names that are NaN only where a plain call raises
         self.scalar_results: dict[Hashable, Entries] = {}  # spares each later run the way to the step
+        self._found: dict[Hashable, Step] = {}
         self._traces: dict[Hashable, tuple[core.ClosedJaxpr, object]] = {}
         self._arrays: dict[int, list[Array]] = {}  # by step: the results that were given or played back
 

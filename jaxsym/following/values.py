@@ -4,7 +4,7 @@ import enum
 import functools
 import numbers
 import operator
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn, cast
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxsym.following.record import Entries, dtype_of, entry, is_known, known
-from jaxsym.following.ways import current, refuse
+from jaxsym.following.ways import current, may_be_caught, refuse
 
 NUMERIC = "biufc"  # the kinds of dtype
 _REARRANGING = ("reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "diagonal", "copy")
@@ -46,14 +46,20 @@ class Value:
     size = property(lambda self: self.entries.size)
     dtype = property(lambda self: dtype_of(self.entries))
     T = property(lambda self: self.transpose())
-    flat = property(lambda self: self.ravel())
     real = property(lambda self: _call(np.real, self) if self.dtype.kind == "c" else self)
     imag = property(lambda self: _call(np.imag, self))
     at = property(lambda self: _Update(self, None))
 
+    @property
+    def flat(self) -> object:
+        entries = self.entries.ravel()
+        if not self.entries.flags.c_contiguous:
+            entries.flags.writeable = False  # it is a copy, so a write would be lost
+        return wrap(entries, self.kind)
+
     def __getattr__(self, name: str) -> object:
         if name in _REARRANGING:
-            return lambda *args, **named: wrap(getattr(self.entries, name)(*args, **named), self.kind)
+            return lambda *args, **named: wrap(getattr(entries_of(self), name)(*args, **named), self.kind)
         if name in _AS_FUNCTIONS.split():
             return functools.partial(_call, getattr(np, name), self)
         if name.startswith("_") or not (hasattr(np.ndarray, name) or hasattr(float, name)):
@@ -94,13 +100,21 @@ class Value:
     def __getitem__(self, index: object) -> object:
         parts = index if isinstance(index, tuple) else (index,)
         unknown = [part for part in parts if has_unknown(part)]
-        if self.dtype.kind == "f" and unknown and all(getattr(part, "dtype", None) == np.int64 for part in unknown):
-            return _call(_look_up, self, index)
-        return wrap(self.entries[_decided(parts)], self.kind)
+        is_table = self.dtype.kind == "f" and all(getattr(part, "dtype", None) == np.int64 for part in unknown)
+        if not (unknown and is_table):
+            return wrap(self.entries[_decided(parts)], self.kind)
+        found = cast(Value, _call(_look_up, self, index))
+        if self.kind != Kind.NUMPY:
+            return found
+        if found.ndim and all(map(is_number, unknown)):  # a row, which must share the array's memory
+            return wrap(self.entries[_decided(parts)], self.kind)
+        return raising(found)
 
     def __setitem__(self, index: object, value: object) -> None:
         if self.kind != Kind.NUMPY:
             raise TypeError("JAX arrays are immutable, and a number has no entries to assign to.")
+        if not self.entries.flags.writeable:
+            refuse("assigns to `.flat` of a slice, or to a read-only array", "Assign to the array's own entries.")
         new = current().record.cast(entries_of(value), self.dtype)
         is_mask = isinstance(index, Value) and index.dtype == bool and index.shape == self.shape
         if is_mask and has_unknown(index) and not new.ndim:
@@ -137,6 +151,8 @@ class Value:
         return int(self.__array__().item())
 
     def __round__(self, digits: int | None = None) -> object:
+        if digits and self.kind == Kind.PYTHON:  # it works on decimal digits, and breaks ties otherwise than NumPy
+            refuse("rounds a Python float to decimal places", "Use np.round.")
         return as_python(_call(np.rint, self), int) if digits is None else _call(np.round, self, digits)
 
     def __divmod__(self, other: object) -> tuple[object, object]:
@@ -156,8 +172,14 @@ class Value:
     ) -> object:
         return _call(function, *args, **named)
 
-    def __format__(self, _: str) -> str:
-        return repr(self)
+    def __format__(self, form: str) -> str:
+        """The text of a whole number may be a key, so each value gets a way."""
+        if self.ndim or self.dtype.kind not in "iub":
+            return repr(self)
+        return format(bool(self) if self.dtype == bool else self.__index__(), form)
+
+    def __str__(self) -> str:
+        return format(self)
 
     def __repr__(self) -> str:
         return repr(self.entries["value"]) if is_known(self.entries) else f"<traced, of shape {self.shape}>"
@@ -192,14 +214,25 @@ def _call(function: Callable[..., object], *args: object, **named: object) -> ob
     from jaxsym.following.libraries import call_library  # which itself computes with values
 
     record, key = current().record, (function, *map(_token, args))
-    if named or None in key or record.is_tracing or not isinstance(function, np.ufunc) or function.nout != 1:
+    if named or None in key or record.is_tracing or not is_simple_ufunc(function):
         return call_library(function, args, named)
     if key not in record.scalar_results:
         record.scalar_results[key] = entries_of(call_library(function, args, named))
     return wrap(record.scalar_results[key], Kind.NUMPY)
 
 
-def _token(value: object) -> Hashable:
+def is_simple_ufunc(function: object) -> bool:
+    """Whether this is one of NumPy's own functions that work entry by entry, and have one result."""
+    return isinstance(function, np.ufunc) and function.nout == 1 and getattr(np, function.__name__, None) is function
+
+
+def raising(value: object) -> object:
+    """`value`, with a note that a plain call raises where it is NaN."""
+    current().record.raising.update(entries_of(value)["name"].flat)
+    return value
+
+
+def _token(value: object) -> tuple[object, object] | None:
     """What tells one single number from any other, or None for anything else."""
     if isinstance(value, Value):
         return None if value.entries.ndim else (value.kind, int(value.entries["name"]) or object())
@@ -223,7 +256,7 @@ def wrap(entries: Entries | np.void, kind: Kind) -> object:
     """What the followed function gets. A single number that is known is an ordinary one."""
     if entries.ndim:
         return Value(np.asarray(entries), max(kind, Kind.NUMPY))
-    single = np.array(entries)
+    single = np.array(entries).copy()  # a number does not change with the array that it came from
     if single["name"]:
         return Value(single, kind)
     return single["value"].item() if kind == Kind.PYTHON else single["value"][()]
@@ -244,7 +277,7 @@ def as_dtype(dtype: object) -> np.dtype:
 def entries_of(value: object) -> Entries:
     """For a number, an array, or lists of them."""
     if isinstance(value, Value):
-        return value.entries
+        return value.entries if value.ndim else value.entries.copy()  # a number has no views
     if isinstance(value, jax.core.Tracer):
         return current().record.given(value)
     if isinstance(value, np.matrix):
@@ -300,11 +333,8 @@ def map_parts(function: Callable[[object], object], value: object) -> object:
 
 
 def refuse_compiled(name: str) -> NoReturn:
-    refuse(
-        f"passes a value that depends on its arguments to {f'`{name}`, which is ' if name else ''}compiled code or "
-        "has no counterpart in jax.numpy",
-        "Write that step with NumPy, math or jax.numpy.",
-    )
+    where = f"`{name}`, which is compiled code or has no counterpart in jax.numpy" if name else "compiled code"
+    refuse(f"passes a value that depends on its arguments to {where}", "Write that step with NumPy, math or jax.numpy.")
 
 
 def _add_operators() -> None:
@@ -312,21 +342,30 @@ def _add_operators() -> None:
         def method(self: Value, other: object) -> object:
             if not (is_number(other) or isinstance(other, Value | list | tuple | np.ndarray | jax.Array)):
                 return NotImplemented
+            if name == "mul" and isinstance(other, list | tuple) and is_number(self) and self.dtype.kind != "f":
+                return other * self.__index__()
             operands = [other, self] if mirrored else [self, other]
             if current().record.is_tracing:
                 return getattr(operator, f"__{name}__")(*map(plain, operands))
             kind = max(map(kind_of, operands))
             if kind == Kind.PYTHON and name not in ("and", "or", "xor"):  # True + True is 2
                 operands = [as_python(a, int) if dtype_of(entries_of(a)).kind == "b" else a for a in operands]
-            return wrap(entries_of(_call(ufunc, *operands)), kind)
+            divides = kind == Kind.PYTHON and name in ("truediv", "floordiv", "mod")
+            if divides and may_be_caught() and operands[1] == 0:
+                raise ZeroDivisionError("division by zero")
+            result = wrap(entries_of(_call(ufunc, *operands)), kind)
+            # Nothing can stand in for Python's own True and False, which `is` and `match` know by identity.
+            return bool(result) if kind == Kind.PYTHON and name in tests else result
 
         return method
 
     def in_place(method: Callable[[Value, object], object]) -> Callable[[Value, object], object]:
         def update(self: Value, other: object) -> object:
             result = method(self, other)
-            if self.kind != Kind.NUMPY or not self.ndim or result is NotImplemented:
+            if result is NotImplemented or kind_of(result) != Kind.NUMPY or not self.ndim:
                 return result
+            if not np.can_cast(dtype_of(entries_of(result)), self.dtype, "same_kind"):
+                raise TypeError(f"An array of {self.dtype} cannot take real numbers in place.")
             self[...] = result
             return self
 
@@ -338,12 +377,14 @@ def _add_operators() -> None:
     arithmetic = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "matmul": np.matmul}
     arithmetic |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
     arithmetic |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
+    arithmetic |= {"lshift": np.left_shift, "rshift": np.right_shift}
     for name, ufunc in arithmetic.items():
         setattr(Value, f"__{name}__", binary(name, ufunc, False))
         setattr(Value, f"__r{name}__", binary(name, ufunc, True))
         setattr(Value, f"__i{name}__", in_place(binary(name, ufunc, False)))
     tests = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-    for name, test in (tests | {"eq": np.equal, "ne": np.not_equal}).items():
+    tests |= {"eq": np.equal, "ne": np.not_equal}
+    for name, test in tests.items():
         setattr(Value, f"__{name}__", binary(name, test, False))
     for name, single in {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}.items():
         setattr(Value, f"__{name}__", unary(single))

@@ -3,7 +3,10 @@
 import contextlib
 import contextvars
 import dataclasses
+import dis
+import inspect
 import itertools
+import traceback
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, NoReturn
 
@@ -17,6 +20,7 @@ from jaxsym.programs.mistakes import place_in_stack
 
 MOST_WAYS, MOST_TESTS = 4096, 256  # in all, and along one way
 _MISSES = 8  # an index that fails for so many values in a row has left its list
+FOLLOWED = "__followed__"  # marks the globals of a function that is followed
 _CURRENT: contextvars.ContextVar["Ways"] = contextvars.ContextVar("ways")
 
 
@@ -26,7 +30,7 @@ class Unfollowable(BaseException):
 
 class Outcome(NamedTuple):
     values: Entries
-    defined: Entries  # 1 where the function returns, and 0 where it raises
+    defined: Entries  # 1 where the function returns, and 0 or NaN where it raises
 
 
 @dataclasses.dataclass
@@ -49,6 +53,12 @@ def refuse(cause: str, fix: str) -> NoReturn:
     raise ways.refusal
 
 
+def may_be_caught() -> bool:
+    """Whether one of the followed functions that are running now has a `try` or a `with`."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if FOLLOWED in frame.f_globals)
+    return any(dis.opmap["PUSH_EXC_INFO"] in frame.f_code.co_code[::2] for frame in frames)
+
+
 class Ways:
     """The search, depth first. Each run repeats the last one up to its latest open fork, and there turns off."""
 
@@ -68,6 +78,7 @@ class Ways:
         self._passed, self._moments = 0, itertools.count()
         self._decided: dict[int, bool] = {}
         self._ranges: dict[Hashable, facts.Range] = {}
+        self._tested: dict[int, Entries] = {}  # values that an `if` has read, and that may have raised instead
 
     def explore(self, run: Callable[[], Entries]) -> Outcome | None:
         """What `run` returns, as a function of the unknowns. It is None if every way raises."""
@@ -88,6 +99,7 @@ class Ways:
         if not (name := int(condition["name"])):
             return bool(condition["value"])
         if name not in self._decided:
+            self._tested |= {int(part["name"]): part for part in facts.raising_parts(self.record, condition)}
             self._decided[name] = self._decide(condition)
         return self._decided[name]
 
@@ -97,7 +109,8 @@ class Ways:
         if origin is None:
             return int(whole["value"])
         step = origin[0]
-        if step.kind in (jnp.add, jnp.subtract) and step.results[0].size == 1:  # `i + 1` follows from `i`
+        is_near = all(abs(operand["value"]).max(initial=0) < _MISSES for operand in step.operands)
+        if step.kind in (jnp.add, jnp.subtract) and step.results[0].size == 1 and is_near:  # `i + 1` follows from `i`
             a, b = (self.pick(entry(operand, 0)) for operand in step.operands)
             return a + b if step.kind is jnp.add else a - b
 
@@ -139,6 +152,9 @@ class Ways:
         return holds
 
     def _fork(self, condition: Entries) -> bool:
+        if self.record.is_tracing:
+            refuse("has an `if` on its arguments inside a function that JAX transforms", "Use jnp.where there.")
+        self.record.is_beyond_jax = True
         if self._passed == len(self._forks):
             if self._passed == MOST_TESTS:
                 refuse(
@@ -163,7 +179,7 @@ class Ways:
         outcome = None
         with self._as_current():
             try:
-                outcome = Outcome(run(), known(1.0))
+                outcome = Outcome(run(), self._defined())
             except RecursionError as error:
                 self.refusal = Unfollowable(
                     f"calls itself for as long as its arguments say{place_in_stack(error)}. Use a loop of fixed length."
@@ -177,6 +193,13 @@ class Ways:
             if self._passed < len(self._forks):
                 _refuse_change()
         return outcome
+
+    def _defined(self) -> Entries:
+        """1, unless a tested value is NaN. The test itself would just fail, and so hide that."""
+        total = known(1.0)
+        for value in self._tested.values():
+            total = self.record.apply(jnp.add, total, self.record.apply(jnp.multiply, known(0.0), value))
+        return total
 
     @contextlib.contextmanager
     def _as_current(self) -> Iterator[None]:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxsym import _checks
 from jaxsym._types import Array
 from jaxsym.following.call import call
+from jaxsym.following.values import map_parts
 from jaxsym.plants.wiring import Block, Signal, Wiring
 from jaxsym.programs.channels import entries_read
 from jaxsym.programs.snapshot import make_jaxpr
@@ -46,7 +47,7 @@ def convert(plant: object, params: Mapping[str, object] | None) -> Converted:
         raise ValueError("The plant must have states, and say how many: control.nlsys(update, states=2, inputs=1).")
     if params and isinstance(plant, control.StateSpace):
         raise ValueError("A StateSpace has no parameters. Leave params out.")
-    own, params = _as_it_is(plant), dict(params or {})
+    own, params = _as_it_is(plant), _copied(params or {})
     update = _block(own, params).update
     _check_time_invariant(update, states, channels)
     if plant.dt is None:
@@ -79,11 +80,18 @@ def _as_it_is(system: "NonlinearIOSystem") -> "NonlinearIOSystem":
         matrices = (np.array(matrix, float) for matrix in (system.A, system.B, system.C, system.D))
         return control.StateSpace(*matrices, system.dt, name=system.name, remove_useless_states=False)
     own = copy.copy(system)
-    own.params = dict(system.params)
+    own.params = _copied(system.params)
     if isinstance(own, control.InterconnectedSystem):
         own.connect_map, own.input_map, own.output_map = map(np.array, (own.connect_map, own.input_map, own.output_map))
         own.syslist = [_as_it_is(part) for part in own.syslist]
     return own
+
+
+def _copied(params: Mapping[str, object]) -> dict[str, object]:
+    def copied(value: object) -> object:
+        return value.copy() if isinstance(value, np.ndarray) else map_parts(copied, value)
+
+    return {name: copied(value) for name, value in params.items()}
 
 
 def _block(system: "NonlinearIOSystem", overrides: Mapping[str, object]) -> Block:

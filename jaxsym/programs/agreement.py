@@ -1,10 +1,7 @@
 """The check of a trace against plain calls of the user's own function. It can refute a trace, and never prove one."""
 
-import contextlib
 import dataclasses
 import functools
-import operator
-import types
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -19,29 +16,17 @@ from jaxsym._runtime import float64
 from jaxsym._types import Array, Floats
 from jaxsym.programs import constants, mistakes
 from jaxsym.programs.evaluation import run
-from jaxsym.programs.expression import STEPS, Program
-from jaxsym.programs.pieces import TABLE_OPS
-from jaxsym.programs.points import POINT_OPS
+from jaxsym.programs.expression import STEPS
+from jaxsym.programs.origins import arrays_of, names_jax
 from jaxsym.programs.snapshot import as_function, plain_calls
+from jaxsym.programs.switches import RULES, Leaves, near_switches
 
 # JAX's operations are slow one at a time, so a function that uses many of them is tried at fewer points.
 _FEWEST_POINTS, _MOST_WITH_JAX, _OPERATIONS = 16, 64, 4000
 _REPEATS, _NUDGES = 8, 8
+_LARGEST_SAVED = 10**6
 _ROUNDING = 1e-11  # of one float64 operation, with much room
-_RULES: dict[str, Callable[..., Array]] = {
-    **POINT_OPS,
-    **TABLE_OPS,
-    "dot": lambda *args: np.asarray(sum(map(operator.mul, args[-1], args[:-1]))),
-}
 _NOISE = "Declare noise as a disturbance or as uncertain, and make a memory a state."
-
-
-class Leaves(NamedTuple):
-    """A scalar program, with the values (P,) of its leaves at the points."""
-
-    program: Program
-    states: Sequence[Floats]
-    rows: Sequence[Floats]
 
 
 class _Call(NamedTuple):
@@ -49,6 +34,20 @@ class _Call(NamedTuple):
     values: Floats  # NaN if the function raised
     error: Exception | None = None
     uses_jax: bool = False
+
+
+class _Saved:
+    """The user's arrays, which the check must leave as it found them."""
+
+    def __init__(self, function: object) -> None:
+        self._pairs = [(array, array.copy()) for array in arrays_of(function) if array.size <= _LARGEST_SAVED]
+
+    def restore(self) -> bool:
+        """Whether any had changed."""
+        changed = [(array, old) for array, old in self._pairs if not np.array_equal(array, old, equal_nan=True)]
+        for array, old in changed:
+            array[...] = old
+        return bool(changed)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +61,10 @@ class Trial:
     leaves: Leaves | None  # None if the function has no scalar program, and its jaxpr is what runs
 
     def check(self, trace_again: Callable[[], core.ClosedJaxpr]) -> None:
+        again = trace_again()  # first, so that a function which stores its arguments is left with real numbers
         if fault := self.fault():
             raise ValueError(fault)
-        if not constants.are_equal(self.jaxpr, trace_again()):  # this shows even noise that acts in a narrow place
+        if not constants.are_equal(self.jaxpr, again):  # this shows even noise that acts in a narrow place
             _checks.warn(
                 f"{self.name} holds other numbers each time it is traced, and the model keeps one draw. {_NOISE}",
                 _checks.GuaranteeWarning,
@@ -72,9 +72,37 @@ class Trial:
 
     def fault(self) -> str | None:
         """The first difference beyond rounding, in words. A difference that may be harmless is only warned of."""
+        search, arrays = self._with_switches()._first_fault, _Saved(self.function)  # noqa: SLF001
+        try:
+            fault = search(np.array, afresh=False)
+            if fault and not fault.endswith(_NOISE):  # JAX may have answered from an old trace of a branch
+                return search(np.array, afresh=True)
+            if not (fault and arrays.restore()) or search(jnp.array, afresh=True):
+                return fault
+        finally:
+            arrays.restore()
+        _checks.warn(
+            f"{self.name} changes one of your arrays if it is given NumPy's, and not if it is given JAX's. The model "
+            "has the second. The usual cause is `+=` on another name of a constant. Write `a = a + b`.",
+            _checks.GuaranteeWarning,
+        )
+        return None
+
+    def _with_switches(self) -> "Trial":
+        """With more points, either side of each switch. After the first few, they alternate with the others."""
+        if self.leaves is None:
+            return self
+        x = self.arguments["x"]
+        points, near = near_switches(self.leaves, x, rounds=4 if self._precision == _ROUNDING else 2)
+        order = np.argsort(np.r_[: len(x), _FEWEST_POINTS : _FEWEST_POINTS + len(near)], kind="stable")
+        points, x = np.r_[: len(x), points][order], np.vstack([x, near])[order]
+        arguments = {name: x if name == "x" else values[points] for name, values in self.arguments.items()}
+        return dataclasses.replace(self, arguments=arguments, leaves=self.leaves.moved(points, x))
+
+    def _first_fault(self, as_array: Callable[[Floats], Array], afresh: bool) -> str | None:
         doubts: dict[str, tuple[str, type[Warning]]] = {}  # the first of each kind
-        with plain_calls(self.jaxpr):
-            calls = self._calls()
+        with plain_calls(self.jaxpr, afresh):
+            calls = self._calls(as_array)
             suspects = [k for k, call in enumerate(calls) if not self._agrees(k, call.values)]
             for k in [*suspects[:_REPEATS], *range(_REPEATS)]:
                 if not self._is_near(k, again := self._call(k, calls[k].as_array).values, calls[k].values):
@@ -91,10 +119,10 @@ class Trial:
             _checks.warn(*doubt)
         return None
 
-    def _calls(self) -> list[_Call]:
-        """On NumPy's arrays, or on JAX's if the function needs those."""
-        calls = [self._call(k, np.array) for k in range(_FEWEST_POINTS)]
-        if any(isinstance(call.error, TypeError | AttributeError | IndexError) for call in calls):
+    def _calls(self, as_array: Callable[[Floats], Array]) -> list[_Call]:
+        """On such arrays, or on JAX's if the function needs those."""
+        calls = [self._call(k, as_array) for k in range(_FEWEST_POINTS)]
+        if any(isinstance(call.error, TypeError | AttributeError | IndexError | AssertionError) for call in calls):
             others = [self._call(k, jnp.array) for k in range(_FEWEST_POINTS)]
             calls = min(calls, others, key=lambda tried: sum(call.error is not None for call in tried))
         count = len(self._traced)
@@ -115,7 +143,9 @@ class Trial:
             doubts[kind] = doubts.get(kind) or self._where_undefined(k, call)
             return None
         nudges = 1 + self._precision * np.random.default_rng(k).uniform(-1, 1, _NUDGES)
-        if any(_close(self._call(k, call.as_array, nudge).values, traced, allowed).all() for nudge in nudges):
+        # NumPy has one result for a listed input, and the model must have that one. XLA may round in several ways.
+        moves = (dict.fromkeys(self.arguments if call.uses_jax else ["x"], nudge) for nudge in nudges)
+        if any(_close(self._call(k, call.as_array, **move).values, traced, allowed).all() for move in moves):
             return None  # so near a jump, either side is right
         start = (
             f"{self._at(k)} returns {call.values.tolist()} when it is called, but {traced.tolist()} when JAX traces it."
@@ -129,7 +159,7 @@ class Trial:
             f"{start} It gives the first for NumPy's arrays and the second for JAX's. The usual cause is `+=` on an "
             "array that has two names, which changes both in NumPy. Write `a = a + b`."
         )
-        if not (call.uses_jax or _names_jax(self.function)):
+        if not (call.uses_jax or names_jax(self.function)):
             return fault
         doubts.setdefault("in place", (f"{fault} The model has the second.", _checks.GuaranteeWarning))
         return None
@@ -151,10 +181,11 @@ class Trial:
         point = ", ".join(f"{name} = {values[k].tolist()}" for name, values in self.arguments.items())
         return f"At {point}, {self.name}"
 
-    def _call(self, k: int, as_array: Callable[[Floats], Array], nudge: float = 1.0) -> _Call:
+    def _call(self, k: int, as_array: Callable[[Floats], Array], **nudges: float) -> _Call:
+        arguments = [as_array(values[k] * nudges.get(name, 1)) for name, values in self.arguments.items()]
         try:
             with np.errstate(all="ignore"):
-                parts = jax.tree.leaves(self.function(*(as_array(a[k] * nudge) for a in self.arguments.values())))
+                parts = jax.tree.leaves(self.function(*arguments))
             values = np.concatenate([np.asarray(part, float).ravel() for part in parts])
         except Exception as error:
             return _Call(as_array, np.full(self._traced.shape[1], np.nan), error)
@@ -174,7 +205,7 @@ class Trial:
                 return np.asarray(jax.jit(jax.vmap(as_function(self.jaxpr)))(*self.arguments.values()))
         with on_host():
             program, states, rows = self.leaves
-            return self._stacked(run(program, lambda _: _RULES, states, rows, np.asarray))
+            return self._stacked(run(program, lambda _: RULES, states, rows, np.asarray))
 
     @functools.cached_property
     def _precision(self) -> float:
@@ -202,7 +233,7 @@ class Trial:
         def rounded(rule: Callable[..., Array], *operands: object) -> Array:
             return rule(*operands) * (1 + rounding * rng.uniform(-1, 1, shape))
 
-        rules = {op: rule if op in STEPS else functools.partial(rounded, rule) for op, rule in _RULES.items()}
+        rules = {op: rule if op in STEPS else functools.partial(rounded, rule) for op, rule in RULES.items()}
         with on_host():
             moved = self._stacked(run(program, lambda _: rules, states, rows, np.asarray), _NUDGES)
             return 8 * np.nan_to_num(np.abs(moved - self._traced), posinf=0).max(axis=0)
@@ -217,11 +248,3 @@ def _close(a: Floats, b: Floats, allowed: Floats) -> np.ndarray:
         return np.zeros(b.shape, bool)
     with np.errstate(all="ignore"):
         return np.asarray((np.abs(a - b) <= allowed) | ~(np.isfinite(a) | np.isfinite(b)))
-
-
-def _names_jax(function: object) -> bool:
-    """Whether the function's own lines use JAX, and so were written for its arrays."""
-    with contextlib.suppress(AttributeError):
-        used = (function.__globals__.get(name) for name in function.__code__.co_names)  # type: ignore[attr-defined]
-        return any(isinstance(thing, types.ModuleType) and thing.__name__.split(".")[0] == "jax" for thing in used)
-    return False

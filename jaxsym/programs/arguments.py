@@ -48,9 +48,10 @@ def check_order(name: str, function: object, wanted: str) -> None:
             f"{start}, with no time. If it depends on time, make that a state with rate 1. For a third argument that "
             f"is uncertain, pass uncertain=Box(lo, hi) with f(x, u, w).{line}"
         )
+    state_name = state[0] if names.is_one_of(1 - time, _STATES) else "x"
     _checks.warn(
         f"{start}: `{names.every[time]}` gets the {'input' if time else 'state'}, and not the time. If that is what "
-        f"you mean, rename it. If it is the time, as for SciPy, write `def {name}({''.join(state) or 'x'}, "
+        f"you mean, rename it. If it is the time, as for SciPy, write `def {name}({state_name}, "
         f"{wanted.partition(', ')[2]}):`, and make time a state with rate 1 if it matters.",
         _checks.GuaranteeWarning,
     )

@@ -48,11 +48,12 @@ def make_jaxpr(name: str, function: Callable[..., jax.Array], *sizes: int) -> co
 
 
 @contextlib.contextmanager
-def plain_calls(jaxpr: core.ClosedJaxpr) -> Iterator[None]:
+def plain_calls(jaxpr: core.ClosedJaxpr, afresh: bool) -> Iterator[None]:
     """A context for float64 calls, on ordinary numbers, of the function that gave `jaxpr`."""
-    # Without `jit`, only `jax.checkpoint` still traces. A new occasion has each operation compiled again.
+    # Without `jit`, `jax.checkpoint` still traces, and so does a branch under `vmap`, which the jaxpr does not show.
+    # Only a new occasion is sure to be `afresh`, but it has each operation compiled again.
     operations = (eqn.primitive.name for part in constants.nested(jaxpr) for eqn in part.eqns)
-    traces = any(name.startswith(("remat", "checkpoint")) for name in operations)
+    traces = afresh or any(name.startswith(("remat", "checkpoint")) for name in operations)
     try:
         with float64(), jax.disable_jit(), _OCCASION(object()) if traces else contextlib.nullcontext():
             yield

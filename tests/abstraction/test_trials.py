@@ -52,6 +52,25 @@ def test_a_difference_in_a_tenth_of_the_grid_is_found_in_every_function(use):
         USES[use](extra)
 
 
+@pytest.mark.parametrize("use", [use for use in USES if "hand-made" not in use])  # that has no switches to read
+def test_a_difference_in_a_narrow_branch_is_found_in_every_function(use):
+    def extra(x):
+        return jnp.where((x > 0.3) & (x < 0.3001), 1e-4 * isinstance(x, jax.core.Tracer), 0.0)
+
+    with pytest.raises(ValueError, match=r"At x = \[0\.3000.* when it is called"):
+        USES[use](extra)
+
+
+def test_a_narrow_branch_at_a_kink_is_found():
+    def f(x, u):
+        dx = np.array([max(0, abs(x[0] - 0.3) - 1e-4)])  # an array of integers, where the 0 is greater
+        dx[0] += u[0] / 2
+        return dx
+
+    with pytest.raises(ValueError, match=r"At x = \[0\.(2999|3000)"):
+        model(f)
+
+
 def test_a_misreading_by_the_tracer_stops_an_ordinary_solve(monkeypatch):
     def f(x, u):
         return u + jax.nn.softmax(jax.scipy.special.gammaln(jnp.array([4 + x[0], 4 - x[0]])))[0]
@@ -97,14 +116,59 @@ def test_an_update_in_place_means_another_thing_to_jax():
         model(lambda x, u: jnp.asarray(f(x, u)))
 
 
+def test_the_check_leaves_the_users_arrays_as_they_were():
+    settings = {"drift": np.array([0.1])}
+
+    def f(x, u):
+        rate = settings["drift"]
+        rate += u  # with JAX's `u`, this makes a new array
+        return x + rate
+
+    with pytest.warns(js.GuaranteeWarning, match="changes one of your arrays"):
+        model(f)
+    assert settings["drift"] == 0.1
+
+    def remembers(x, u):
+        settings["drift"][0] += math.sin(x[0])
+        return x + settings["drift"]
+
+    with pytest.raises(ValueError, match="keeps a memory"):
+        model(remembers)
+    assert settings["drift"] == 0.1
+
+
+def test_a_new_parameter_reaches_the_plain_calls_of_a_mapped_branch():
+    gain = [1.0]
+    branches = lambda y: gain[0] * y, lambda y: -y  # noqa: E731
+
+    def f(x, u):
+        return jax.vmap(lambda y: jax.lax.cond(y > 0, *branches, y))(x)
+
+    for gain[0] in 1.0, 0.5:
+        assert model(f).grid is GRID
+
+
+def test_a_listed_input_must_fall_on_numpys_side_of_a_jump():
+    def f(x, u):
+        return x + np.floor(u + (-1e-13 if "raced" in repr(u) else 0))
+
+    with pytest.raises(ValueError, match="when it is called"):
+        model(f)
+
+
 def test_a_difference_in_where_it_is_defined_is_warned_of():
     with pytest.warns(js.GuaranteeWarning, match=r"raises ValueError at .*test_trials.py.* takes it to be"):
-        model(lambda x, u: x if math.sqrt(x[0]) > 0.5 else -x)
+        model(lambda x, u: (x, math.sqrt(x[0]))[0])
     with pytest.warns(UserWarning, match="its trace is undefined"):
         model(lambda x, u: max(0.0, np.sqrt(x[0])))
 
 
 NOISE = np.random.default_rng(0)
+
+
+def needs_jax(x, u):
+    assert isinstance(x, jax.Array)
+    return x + u
 
 
 @pytest.mark.filterwarnings("error")
@@ -118,6 +182,9 @@ NOISE = np.random.default_rng(0)
         lambda x, u: x.at[0].add(u[0]),
         lambda x, u: math.sqrt(x[0]) + u[0],
         lambda x, u: jnp.sin(jnp.pi * u) + 0 * x,
+        lambda x, u: jnp.floor(7 * x.astype(jnp.float32)),
+        lambda x, u: (1 - math.cos(x[0])) / x[0] ** 2 if abs(x[0]) > 1e-9 else 0.5,
+        needs_jax,
     ],
 )
 def test_rounding_and_the_like_raise_no_alarm(f):

@@ -4,6 +4,7 @@ import ctypes
 import math
 import threading
 
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -60,6 +61,29 @@ def old_matrices(x, u):
     return np.matrix("0 1; 1 0") * np.array([[x[0]], [x[1]]])
 
 
+def branches_under_grad(x, u):
+    return jax.grad(lambda q: (q**2 if math.sin(x[0]) > 0 else 50 * q**2).sum())(x)
+
+
+def overwrites(x, u):
+    np.nan_to_num(x, copy=False)
+    return x
+
+
+def rounds_decimals(x, u):
+    return [round(2.675 * float(u[0]), 2), 0]
+
+
+def makes_a_key_of_any_number(x, u):
+    return x * {"gear 1": 2.0}.get(f"gear {int(u[0])}", 1.0)
+
+
+def adds_reals_to_integers(x, u):
+    counts = np.array([0, 0])
+    counts += np.sin(x) if x[0] > 5 else 1
+    return counts
+
+
 @pytest.mark.filterwarnings("ignore:the matrix subclass")
 @pytest.mark.parametrize(
     "f, line, words",
@@ -73,6 +97,11 @@ def old_matrices(x, u):
         (swallows_the_refusal, 2, "compiled code"),
         (has_a_slip_on_one_way, 1, "undefined_name"),
         (old_matrices, 1, "np.matrix"),
+        (branches_under_grad, 1, "JAX"),
+        (overwrites, 1, "in place"),
+        (rounds_decimals, 1, "np.round"),
+        (makes_a_key_of_any_number, 1, "has a loop or an index"),
+        (adds_reals_to_integers, 2, "cannot take real numbers"),
     ],
 )
 def test_what_cannot_be_followed_is_refused_with_its_line(f, line, words, monkeypatch):

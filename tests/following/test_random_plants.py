@@ -26,11 +26,13 @@ TERMS = st.recursive(
 SIDES = st.sampled_from(["x[0]", "x[1]", "u[0]", "abs(x[0])", "(x[0] - x[1])"])
 COMPARISONS = filled([f"{{}} {op} {{}}" for op in ("<", "<=", ">", ">=", "==", "!=")], SIDES, NUMBERS | SIDES)
 TESTS = COMPARISONS | filled(["{} and {}", "{} or {}", "not ({} and {})"], COMPARISONS, COMPARISONS)
-TARGETS = st.sampled_from(["a", "b", "dx[0]", "dx[1]", "tail[0]", "dx[:]"])
+ENTRIES = st.sampled_from(["a", "b", "dx[0]", "dx[1]", "tail[0]"])
+TARGETS = ENTRIES | st.just("dx[:]")
 SIMPLE = st.one_of(
     filled(["{} = {}", "{} += {}", "{} *= {}"], TARGETS, TERMS),
     filled(["{} = {} if {} else {}"], TARGETS, TERMS, TESTS, TERMS),
     filled(["return [{}, {}]"], TERMS, TERMS),
+    filled(["{0}, {1} = {1}, {0}"], ENTRIES, ENTRIES),
 )
 
 

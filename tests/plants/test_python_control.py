@@ -145,9 +145,10 @@ def test_an_algebraic_loop_is_refused_with_its_blocks():
 
 def test_later_changes_do_not_reach_a_converted_model():
     model = control.series(control.ss(-2, 1, 1, 0), swinging())
+    model.params["gravity"] = np.array(2.0)
     system, x, u = js.System.from_control(model), np.ones(3), np.ones(1)
     before = model.dynamics(0, x, u)
-    model.syslist[0].A[:], model.params["gravity"] = 5, 9.0
+    model.syslist[0].A[:], model.params["gravity"][...] = 5, 9.0
     np.testing.assert_allclose([system(x, u), system(jnp.array(x), jnp.array(u))], [before] * 2, 1e-6)
 
 
