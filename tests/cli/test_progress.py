@@ -69,6 +69,7 @@ def test_the_command_speaks_before_jax_is_imported(tmp_path, flags, said):
     assert (done.returncode, done.stdout, done.stderr) == (7, "", said)
 
 
+@pytest.mark.slow
 def test_a_pipe_gets_a_few_plain_lines_and_quiet_gets_none(tmp_path, monkeypatch):
     write(tmp_path)
     monkeypatch.chdir(tmp_path)

@@ -9,6 +9,7 @@ from jaxsym import examples
 pytestmark = pytest.mark.unoptimised
 
 
+@pytest.mark.slow
 def test_hostile_drivers_keep_their_distance_behind_the_filter():
     problem, rng, cars = examples.load("cruise"), np.random.default_rng(0), 600
     controller = problem.solve()

@@ -125,6 +125,7 @@ def test_what_scots_cannot_hold_is_refused(controllers, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_vehicle_of_scots_steers_ours(reference, tmp_path):
     problem, path = examples.load("vehicle"), tmp_path / "vehicle.scs"
     js.export(problem.solve(), path)

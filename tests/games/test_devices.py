@@ -48,8 +48,8 @@ def test_devices_and_processes_give_the_same_bits():
 
 
 @pytest.mark.unoptimised
-@pytest.mark.parametrize("recomputed_too", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_every_hot_function_lowers_for_cuda(recomputed_too, monkeypatch):
+@pytest.mark.slow
+def test_every_hot_function_lowers_for_cuda(monkeypatch):
     lowered = set()
 
     def spy(module, name, static):
@@ -79,8 +79,7 @@ def test_every_hot_function_lowers_for_cuda(recomputed_too, monkeypatch):
     examples.load("vehicle").solve()
     examples.load("dcdc").solve()
     examples.load("pendulum").replace(eta=0.2).solve()
-    if recomputed_too:
-        examples.load("pendulum").replace(eta=0.2, bound=js.Validated("float32"), memory=1).solve()
+    examples.load("pendulum").replace(eta=0.2, bound=js.Validated("float32"), memory=1).solve()
     assert {key[0] for key in lowered} == {name for names in hot.values() for name in names}
     assert {type(key[1]).__name__ for key in lowered if key[0] == "play"} == {
         "CellTest",

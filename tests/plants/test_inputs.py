@@ -63,6 +63,7 @@ def test_a_table_with_an_entry_for_each_of_many_inputs():
     assert (plant.table[-1] == gains[::-1]).all()
 
 
+@pytest.mark.slow
 def test_sorting_selects_the_inputs_that_comparing_does():
     grid, enabled = js.Grid([js.log_axis(-1, 1, 0.3, 0.1)] * 2), []
     system, inputs = js.System(lambda x, u: jnp.array([1, -0.3]) * u - x), np.sin(np.arange(300.0))

@@ -74,10 +74,10 @@ def hares_and_lynxes_in_jax(x, u):
             0.3,
             js.Stay(js.Box([8, 15], [50, 65])),
             id="predator and prey",
-            marks=pytest.mark.slow,
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_numpy_model_wins_what_its_twin_wins(model, twin, axes, inputs, tau, goal):
     systems = js.System.from_control(model), js.System(twin)
     ours, theirs = (js.Problem(system, js.Grid(axes), inputs, tau, goal).solve().winning for system in systems)

@@ -52,6 +52,7 @@ def test_csv_front_and_pictures(landscape, tmp_path):
     assert js.plot.sweep_map(landscape).get_xlabel() == "eta" and js.plot.pareto_front(landscape).get_legend()
 
 
+@pytest.mark.slow
 def test_a_point_that_is_too_large_is_recorded():
     result = js.sweep(PROBLEM, eta=[1e-6, 1e-12, 0.2], devices=None)
     assert (
