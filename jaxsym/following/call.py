@@ -27,7 +27,7 @@ def call(name: str, function: Callable[..., object], *arrays: object) -> object:
     # That JAX's trace succeeds proves little for such code: an `except` or an `isinstance` may have led it astray.
     is_suspect = any(isinstance(a, jax.core.Tracer) for a in arrays) and not origins.names_jax(function)
     followed = _attempt(function, arrays) if is_suspect else None
-    if isinstance(followed, _Followed) and followed.record.is_beyond_jax:
+    if isinstance(followed, _Followed) and followed.record.is_beyond_jax and not followed.record.uses_jax:
         return followed.played()
     try:
         return function(*arrays)

@@ -107,6 +107,7 @@ class Copies:
 
     def _array(self, original: np.ndarray | jax.Array) -> object:
         """A slice of another array is a slice of that one's copy."""
+        current().record.uses_jax |= isinstance(original, jax.Array)
         base = getattr(original, "base", None)
         if type(original) is not np.ndarray or type(base) is not np.ndarray or base.dtype != original.dtype:
             return seen(original)
@@ -219,6 +220,7 @@ class _Library(Borrowed):
 
     def __call__(self, *args: object, **named: object) -> object:
         function, record, is_unknown = self.original, current().record, has_unknown((args, named))
+        record.uses_jax |= origins.is_written_for_jax(function)
         record.is_beyond_jax |= is_unknown and not origins.takes_tracers(function)
         if isinstance(function, types.FunctionType) and is_unknown and not record.is_tracing:
             is_covered = origins.is_jax(function) or twin_of(function) or own_rules.rule_for(function, args, named)
@@ -264,7 +266,7 @@ class _Stacker:
 
 
 def _fields(original: object) -> dict[str, object]:
-    members = (item for kind in type(original).__mro__ for item in vars(kind).items())
+    members = (item for kind in type(original).__mro__ if "__slots__" in vars(kind) for item in vars(kind).items())
     slots = [name for name, member in members if isinstance(member, types.MemberDescriptorType) and name[:2] != "__"]
     filled = {name: getattr(original, name) for name in slots if hasattr(original, name)}
     return filled | (dict(vars(original)) if type(original).__dictoffset__ else {})

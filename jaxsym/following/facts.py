@@ -66,20 +66,6 @@ def may_be_nan(record: Record, entries: Entries) -> bool:
     return False
 
 
-def raising_parts(record: Record, entries: Entries) -> list[Entries]:
-    """Those values in a formula for which a plain call may raise. Behind a `where` they need not be computed."""
-    found, seen, waiting = [], set(), [entries] if record.raising else []
-    while waiting:
-        operand = waiting.pop()
-        for place, name in enumerate(operand["name"].flat):
-            if name and name not in seen:
-                seen.add(name)
-                step = record.steps[record.sources[name].step]
-                found += [entry(operand, place)] * (name in record.raising)
-                waiting += step.operands * (step.kind is not jnp.where)
-    return found
-
-
 class Range(NamedTuple):
     """The floats that a term can still be, unless it is NaN."""
 

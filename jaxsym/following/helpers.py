@@ -14,7 +14,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsym.following.record import Entries, dtype_of, is_known
+from jaxsym.following.record import Entries, dtype_of
 from jaxsym.following.values import Kind, entries_of, has_unknown, is_number, kind_of, wrap
 from jaxsym.following.ways import Ways, current
 
@@ -44,7 +44,7 @@ def explored_alone(original: types.FunctionType, made: types.FunctionType) -> Ca
         ways = Ways(current().record, current().moment())
         outcome = ways.explore(run)
         # A truth value or a whole number is likely to be tested next, and that test should guard its own branch.
-        if ways.errors or outcome is None or not is_known(outcome.defined) or dtype_of(outcome.values).kind != "f":
+        if ways.errors or outcome is None or dtype_of(outcome.values).kind != "f":
             return made(*args, **named)
         return wrap(outcome.values, max(kinds))
 

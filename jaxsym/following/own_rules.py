@@ -22,10 +22,9 @@ from jaxsym.following.values import (
     is_number,
     kind_of,
     plain,
-    raising,
     wrap,
 )
-from jaxsym.following.ways import current, may_be_caught, refuse
+from jaxsym.following.ways import as_truth, current, may_be_caught, refuse
 
 Function = Callable[..., object]
 Order = Literal["K", "A", "C", "F"]  # of an array in memory
@@ -167,7 +166,7 @@ def _math(function: Function, dtype: type, fails: Function | None, *args: object
         raise OverflowError("math range error") if function is np.exp else ValueError("math domain error")
     # Elsewhere the result is NaN, and undefined just as the plain call is.
     result = as_python(function(*numbers), dtype)
-    return result if fails is None or function is np.exp else raising(result)
+    return as_truth(result) if dtype is bool else result
 
 
 def _special(name: str, x: object) -> object:
@@ -175,7 +174,8 @@ def _special(name: str, x: object) -> object:
 
 
 def _is_close(a: Value, b: Value, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> object:
-    return as_python(np.abs(np.subtract(a, b)) <= np.maximum(rel_tol * np.maximum(np.abs(a), np.abs(b)), abs_tol), bool)
+    allowed = np.maximum(rel_tol * np.maximum(np.abs(a), np.abs(b)), abs_tol)
+    return as_truth(as_python(np.abs(np.subtract(a, b)) <= allowed, bool))
 
 
 def _extreme(function: Function, ufunc: np.ufunc, *args: object, **named: object) -> object:

@@ -80,7 +80,7 @@ class Record:
         self.sources = [Source(-1, 0, 0, 0)]  # by name
         self.is_tracing = False  # whether JAX is inside an operation, and may call the user's code from there
         self.is_beyond_jax = False  # whether the function has done something that JAX's own tracing cannot
-        self.raising: set[int] = set()  # the names that are NaN only where a plain call raises
+        self.uses_jax = False  # whether it has called a function of JAX, or read one of its arrays
         self.scalar_results: dict[Hashable, Entries] = {}  # spares each later run the way to the step
         self._found: dict[Hashable, Step] = {}
         self._traces: dict[Hashable, tuple[core.ClosedJaxpr, object]] = {}

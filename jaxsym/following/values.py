@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxsym.following.record import Entries, dtype_of, entry, is_known, known
-from jaxsym.following.ways import current, may_be_caught, refuse
+from jaxsym.following.ways import as_truth, current, may_be_caught, refuse
 
 NUMERIC = "biufc"  # the kinds of dtype
 _REARRANGING = ("reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "diagonal", "copy")
@@ -104,11 +104,9 @@ class Value:
         if not (unknown and is_table):
             return wrap(self.entries[_decided(parts)], self.kind)
         found = cast(Value, _call(_look_up, self, index))
-        if self.kind != Kind.NUMPY:
-            return found
-        if found.ndim and all(map(is_number, unknown)):  # a row, which must share the array's memory
-            return wrap(self.entries[_decided(parts)], self.kind)
-        return raising(found)
+        if self.kind == Kind.NUMPY and found.ndim and all(map(is_number, unknown)):
+            return wrap(self.entries[_decided(parts)], self.kind)  # a row, which must share the array's memory
+        return found
 
     def __setitem__(self, index: object, value: object) -> None:
         if self.kind != Kind.NUMPY:
@@ -151,8 +149,6 @@ class Value:
         return int(self.__array__().item())
 
     def __round__(self, digits: int | None = None) -> object:
-        if digits and self.kind == Kind.PYTHON:  # it works on decimal digits, and breaks ties otherwise than NumPy
-            refuse("rounds a Python float to decimal places", "Use np.round.")
         return as_python(_call(np.rint, self), int) if digits is None else _call(np.round, self, digits)
 
     def __divmod__(self, other: object) -> tuple[object, object]:
@@ -224,12 +220,6 @@ def _call(function: Callable[..., object], *args: object, **named: object) -> ob
 def is_simple_ufunc(function: object) -> bool:
     """Whether this is one of NumPy's own functions that work entry by entry, and have one result."""
     return isinstance(function, np.ufunc) and function.nout == 1 and getattr(np, function.__name__, None) is function
-
-
-def raising(value: object) -> object:
-    """`value`, with a note that a plain call raises where it is NaN."""
-    current().record.raising.update(entries_of(value)["name"].flat)
-    return value
 
 
 def _token(value: object) -> tuple[object, object] | None:
@@ -354,8 +344,7 @@ def _add_operators() -> None:
             if divides and may_be_caught() and operands[1] == 0:
                 raise ZeroDivisionError("division by zero")
             result = wrap(entries_of(_call(ufunc, *operands)), kind)
-            # Nothing can stand in for Python's own True and False, which `is` and `match` know by identity.
-            return bool(result) if kind == Kind.PYTHON and name in tests else result
+            return as_truth(result) if kind == Kind.PYTHON and name in tests else result
 
         return method
 

@@ -7,6 +7,7 @@ import dis
 import inspect
 import itertools
 import traceback
+import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, NoReturn
 
@@ -30,7 +31,7 @@ class Unfollowable(BaseException):
 
 class Outcome(NamedTuple):
     values: Entries
-    defined: Entries  # 1 where the function returns, and 0 or NaN where it raises
+    defined: Entries  # 1 where the function returns, and 0 where it raises
 
 
 @dataclasses.dataclass
@@ -55,8 +56,21 @@ def refuse(cause: str, fix: str) -> NoReturn:
 
 def may_be_caught() -> bool:
     """Whether one of the followed functions that are running now has a `try` or a `with`."""
-    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()) if FOLLOWED in frame.f_globals)
-    return any(dis.opmap["PUSH_EXC_INFO"] in frame.f_code.co_code[::2] for frame in frames)
+    return any(_has(code, "PUSH_EXC_INFO") for code in _running())
+
+
+def as_truth(test: object) -> object:
+    """A test that gives Python's own True or False. It is decided where `is` or `match` would see a stand-in."""
+    asks = (_has(code, "IS_OP") and bool in map(type, code.co_consts) for code in _running())
+    return bool(test) if any(asks) else test
+
+
+def _running() -> Iterator[types.CodeType]:
+    return (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()) if FOLLOWED in frame.f_globals)
+
+
+def _has(code: types.CodeType, operation: str) -> bool:
+    return dis.opmap[operation] in code.co_code[::2]
 
 
 class Ways:
@@ -78,7 +92,6 @@ class Ways:
         self._passed, self._moments = 0, itertools.count()
         self._decided: dict[int, bool] = {}
         self._ranges: dict[Hashable, facts.Range] = {}
-        self._tested: dict[int, Entries] = {}  # values that an `if` has read, and that may have raised instead
 
     def explore(self, run: Callable[[], Entries]) -> Outcome | None:
         """What `run` returns, as a function of the unknowns. It is None if every way raises."""
@@ -99,7 +112,6 @@ class Ways:
         if not (name := int(condition["name"])):
             return bool(condition["value"])
         if name not in self._decided:
-            self._tested |= {int(part["name"]): part for part in facts.raising_parts(self.record, condition)}
             self._decided[name] = self._decide(condition)
         return self._decided[name]
 
@@ -179,7 +191,7 @@ class Ways:
         outcome = None
         with self._as_current():
             try:
-                outcome = Outcome(run(), self._defined())
+                outcome = Outcome(run(), known(1.0))
             except RecursionError as error:
                 self.refusal = Unfollowable(
                     f"calls itself for as long as its arguments say{place_in_stack(error)}. Use a loop of fixed length."
@@ -193,13 +205,6 @@ class Ways:
             if self._passed < len(self._forks):
                 _refuse_change()
         return outcome
-
-    def _defined(self) -> Entries:
-        """1, unless a tested value is NaN. The test itself would just fail, and so hide that."""
-        total = known(1.0)
-        for value in self._tested.values():
-            total = self.record.apply(jnp.add, total, self.record.apply(jnp.multiply, known(0.0), value))
-        return total
 
     @contextlib.contextmanager
     def _as_current(self) -> Iterator[None]:

@@ -37,17 +37,18 @@ class _Call(NamedTuple):
 
 
 class _Saved:
-    """The user's arrays, which the check must leave as it found them."""
+    """Some of the user's arrays, with the numbers that they hold now."""
 
-    def __init__(self, function: object) -> None:
-        self._pairs = [(array, array.copy()) for array in arrays_of(function) if array.size <= _LARGEST_SAVED]
+    def __init__(self, arrays: Sequence[np.ndarray]) -> None:
+        self._arrays = [array for array in arrays if array.size <= _LARGEST_SAVED]
+        self._old = {id(array): array.copy() for array in self._arrays}
 
-    def restore(self) -> bool:
-        """Whether any had changed."""
-        changed = [(array, old) for array, old in self._pairs if not np.array_equal(array, old, equal_nan=True)]
-        for array, old in changed:
-            array[...] = old
-        return bool(changed)
+    def changed(self) -> list[np.ndarray]:
+        return [array for array in self._arrays if not np.array_equal(array, self._old[id(array)], equal_nan=True)]
+
+    def restore(self, arrays: Sequence[np.ndarray]) -> None:
+        for array in arrays:
+            array[...] = self._old[id(array)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,15 +73,23 @@ class Trial:
 
     def fault(self) -> str | None:
         """The first difference beyond rounding, in words. A difference that may be harmless is only warned of."""
-        search, arrays = self._with_switches()._first_fault, _Saved(self.function)  # noqa: SLF001
-        try:
-            fault = search(np.array, afresh=False)
-            if fault and not fault.endswith(_NOISE):  # JAX may have answered from an old trace of a branch
-                return search(np.array, afresh=True)
-            if not (fault and arrays.restore()) or search(jnp.array, afresh=True):
-                return fault
-        finally:
-            arrays.restore()
+        search, saved = self._with_switches()._first_fault, _Saved(arrays_of(self.function))  # noqa: SLF001
+        fault = search(np.array, afresh=False)
+        if fault is None:
+            return None
+        if not fault.endswith(_NOISE):  # JAX may have answered from an old trace of a branch
+            return search(np.array, afresh=True)
+        # An array that every call changes is put back. One that the first call has set up must stay so.
+        later = _Saved(saved.changed())
+        with plain_calls(self.jaxpr, afresh=False):
+            self._calls(np.array)
+        if not (drifting := later.changed()):
+            return fault
+        saved.restore(drifting)
+        is_pure_for_jax = search(jnp.array, afresh=True) is None
+        saved.restore(drifting)
+        if not is_pure_for_jax:
+            return fault
         _checks.warn(
             f"{self.name} changes one of your arrays if it is given NumPy's, and not if it is given JAX's. The model "
             "has the second. The usual cause is `+=` on another name of a constant. Write `a = a + b`.",
@@ -122,7 +131,8 @@ class Trial:
     def _calls(self, as_array: Callable[[Floats], Array]) -> list[_Call]:
         """On such arrays, or on JAX's if the function needs those."""
         calls = [self._call(k, as_array) for k in range(_FEWEST_POINTS)]
-        if any(isinstance(call.error, TypeError | AttributeError | IndexError | AssertionError) for call in calls):
+        errors = [call.error for call in calls]
+        if None not in errors or any(isinstance(error, TypeError | AttributeError | IndexError) for error in errors):
             others = [self._call(k, jnp.array) for k in range(_FEWEST_POINTS)]
             calls = min(calls, others, key=lambda tried: sum(call.error is not None for call in tried))
         count = len(self._traced)

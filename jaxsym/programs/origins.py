@@ -38,6 +38,11 @@ def is_jax(thing: object) -> bool:
     return any(_package(part) in _JAX for part in (owner, *kinds))
 
 
+def is_written_for_jax(thing: object) -> bool:
+    """Of our own things, a plant or a controller is, and a set or a grid is not."""
+    return is_jax(thing) and (_package(thing) != "jaxsym" or callable(thing))
+
+
 def takes_tracers(function: object) -> bool:
     """Whether JAX can trace a call: of its own function, or of one of NumPy's that only calls an array's method."""
     name = getattr(function, "__name__", "")
@@ -46,7 +51,7 @@ def takes_tracers(function: object) -> bool:
 
 def names_jax(function: object) -> bool:
     """Whether a function's lines, or those of the user's functions that they name, use JAX."""
-    return any(map(is_jax, _reached(function, _named_by)))
+    return any(map(is_written_for_jax, _reached(function, _named_by)))
 
 
 def arrays_of(function: object) -> list[np.ndarray]:

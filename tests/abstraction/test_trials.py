@@ -148,9 +148,9 @@ def test_a_new_parameter_reaches_the_plain_calls_of_a_mapped_branch():
         assert model(f).grid is GRID
 
 
-def test_a_listed_input_must_fall_on_numpys_side_of_a_jump():
+def test_a_listed_input_must_fall_on_the_right_side_of_a_jump():
     def f(x, u):
-        return x + np.floor(u + (-1e-13 if "raced" in repr(u) else 0))
+        return x + round(2.675 * float(u[0]), 2)  # 2.67, where rounding 267.5 gives 2.68
 
     with pytest.raises(ValueError, match="when it is called"):
         model(f)
@@ -158,7 +158,7 @@ def test_a_listed_input_must_fall_on_numpys_side_of_a_jump():
 
 def test_a_difference_in_where_it_is_defined_is_warned_of():
     with pytest.warns(js.GuaranteeWarning, match=r"raises ValueError at .*test_trials.py.* takes it to be"):
-        model(lambda x, u: (x, math.sqrt(x[0]))[0])
+        model(lambda x, u: x if math.sqrt(x[0]) > 0.5 else -x)
     with pytest.warns(UserWarning, match="its trace is undefined"):
         model(lambda x, u: max(0.0, np.sqrt(x[0])))
 
@@ -167,7 +167,8 @@ NOISE = np.random.default_rng(0)
 
 
 def needs_jax(x, u):
-    assert isinstance(x, jax.Array)
+    if not isinstance(x, jax.Array):
+        raise ValueError("Give me a JAX array.")
     return x + u
 
 

@@ -70,10 +70,6 @@ def overwrites(x, u):
     return x
 
 
-def rounds_decimals(x, u):
-    return [round(2.675 * float(u[0]), 2), 0]
-
-
 def makes_a_key_of_any_number(x, u):
     return x * {"gear 1": 2.0}.get(f"gear {int(u[0])}", 1.0)
 
@@ -99,7 +95,6 @@ def adds_reals_to_integers(x, u):
         (old_matrices, 1, "np.matrix"),
         (branches_under_grad, 1, "JAX"),
         (overwrites, 1, "in place"),
-        (rounds_decimals, 1, "np.round"),
         (makes_a_key_of_any_number, 1, "has a loop or an index"),
         (adds_reals_to_integers, 2, "cannot take real numbers"),
     ],

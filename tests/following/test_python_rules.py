@@ -6,14 +6,16 @@ import functools
 import math
 import typing
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from followed import INPUTS, agrees
 
 import jaxsym as js
+from jaxsym.following import ways
 from jaxsym.plants.plant import Plant
 
-CASES = {}
+CASES, LINE = {}, js.Grid([js.uniform_axis(-1, 1, 20)])
 
 
 def case(f):
@@ -66,7 +68,7 @@ class Surface:
 
 
 ICE, DRY = Surface("ice"), Surface("dry")
-GRIP, SLIPPERY = {ICE: 0.1}, {ICE}
+GRIP, SLIPPERY = collections.defaultdict(float, {ICE: 0.1}), {ICE}
 
 
 @case
@@ -99,7 +101,7 @@ def an_error_of_tracing_that_the_user_would_catch(x, u):
 
 @case
 def an_error_of_tracing_that_numpy_would_catch(x, u):
-    return x * np.array_equal(u, [0])
+    return x * np.array_equal(u, [0]) + LINE.hi
 
 
 @functools.singledispatch
@@ -126,25 +128,11 @@ def errors_of_pythons_floats(x, u):
 
 
 @case
-def an_error_in_a_value_that_is_only_tested(x, u):
-    return [1.0 if math.sqrt(x[0] + 0.6) > 0.5 else 0.0, 1.0 if np.array([1.0, 2.0])[int(3 * x[1])] > 1.5 else 0.0]
-
-
-def safe_root(value):
-    return math.sqrt(value) if value > 0 else 0.0
-
-
-@case
-def a_guarded_value_that_is_tested(x, u):
-    return x if safe_root(x[0]) > 0.5 else -x
-
-
-@case
 def true_by_identity(x, u):
     match float(x[0]) > 0, float(x[1]) > 0:
         case True, True:
             return x
-    return [0.0, np.add.reduce(x > -0.5)]
+    return [math.isclose(x[0], 0.25) is True, np.add.reduce(x > -0.5)]
 
 
 @case
@@ -192,10 +180,43 @@ def test_no_placeholder_is_left_in_the_users_containers():
     assert not recent and not log
 
 
-def test_a_root_that_is_only_tested_loses_the_cells_where_it_raises():
+def test_a_root_that_is_only_tested_is_warned_of_where_it_raises():
     def f(x, u):
         return x / 2 if math.sqrt(abs(x[0] - 0.33) - 1e-4) > 0.5 else 0 * x
 
-    grid = js.Grid([js.uniform_axis(-1, 1, 20)])
-    controller = js.Problem(js.System(f, discrete=True), grid, [0], 1, js.Stay(js.Box(-1, 1))).solve()
-    assert controller.contains(np.array([[0.33], [0.05], [-0.95]])).tolist() == [False, True, True]
+    with pytest.warns(js.GuaranteeWarning, match=r"At x = \[0\.3[23].* raises ValueError"):
+        js.abstract(js.System(f, discrete=True), LINE, [0], 1)
+
+
+def test_jax_behind_a_method_keeps_its_meaning():
+    class Model:
+        def step(self, x, u):
+            return self.rates(x, u)
+
+        def rates(self, x, u):
+            damped = jnp.array(x) if isinstance(x, list) else x
+            damped *= 0.1  # for NumPy, this would change x too
+            return 3 * x + jnp.sin(damped)
+
+    with pytest.warns(js.GuaranteeWarning, match="The model has the second"):
+        model = js.abstract(js.System(Model().step, discrete=True), LINE, [0], 1)
+    assert not js.synthesize(model, js.Stay(js.Box(-1, 1))).winning.any()
+
+
+def test_an_array_that_the_first_call_sets_up_stays_so():
+    class Model:
+        gain, ready = np.zeros(1), False
+
+        def step(self, x, u):
+            if not self.ready:
+                self.gain[0], self.ready = 3, True
+            return self.gain * x + math.sin(u[0])
+
+    model = Model()
+    js.abstract(js.System(model.step, discrete=True), LINE, [0], 1)
+    assert model.gain == 3 * model.ready
+
+
+def test_a_test_of_python_floats_adds_no_way(monkeypatch):
+    monkeypatch.setattr(ways, "MOST_WAYS", 2)
+    agrees(lambda x, u: x * sum(np.where(math.hypot(x[0] - k / 7, x[1]) < 0.6, 1.0, 0.0) for k in range(6)))
