@@ -18,8 +18,8 @@ from jaxsym.programs.agreement import Trial
 from jaxsym.programs.constants import nested
 from jaxsym.programs.expression import Graph, UnsupportedOperationError
 from jaxsym.programs.law import Law
+from jaxsym.programs.leaves import Leaves
 from jaxsym.programs.snapshot import make_jaxpr
-from jaxsym.programs.switches import Leaves
 from jaxsym.programs.tracing import Tracer
 
 _POINTS, _ROUND = 512, 16

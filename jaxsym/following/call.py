@@ -13,11 +13,13 @@ from jax.extend import source_info_util
 
 from jaxsym._types import Shape
 from jaxsym.following.copies import Copies
+from jaxsym.following.operators import add_operators
 from jaxsym.following.record import Entries, Record, dtype_of, is_known, known
 from jaxsym.following.values import Kind, Value, alike, entries_of
 from jaxsym.following.ways import Outcome, Unfollowable, Ways
 from jaxsym.programs import mistakes, origins
 
+add_operators()
 # An operation that intervals do not cover is then reported at the user's line, and not at ours.
 source_info_util.register_exclusion(str(Path(__file__).parent))
 

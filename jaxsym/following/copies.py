@@ -20,9 +20,10 @@ import jax
 import numpy as np
 
 from jaxsym.following import helpers, own_rules
+from jaxsym.following.frames import FOLLOWED
 from jaxsym.following.libraries import call_library, seen, twin_of
 from jaxsym.following.values import Borrowed, Kind, Value, has_unknown, plain
-from jaxsym.following.ways import FOLLOWED, current
+from jaxsym.following.ways import current
 from jaxsym.programs import origins
 
 _BUILT_IN = (float, int, min, max, isinstance, hasattr, type)  # the other built-in functions need no help

@@ -64,8 +64,7 @@ def call_library(function: Function, args: Sequence[object], named: Mapping[str,
         refuse(f"lets `{function.__name__}` change an array in place", "Assign its result instead.")
     arrays = tuple(arg if function.__name__ in _OF_SEQUENCES else _as_array(arg) for arg in args)
     keywords = {name: value if name in _SIZES else _as_array(value) for name, value in named.items()}
-    result = _through_jax(twin, arrays, keywords, Kind.NUMPY)
-    return own_rules.on_last_knot(result, *arrays[:3]) if function is np.interp and len(arrays) > 2 else result
+    return _through_jax(twin, arrays, keywords, Kind.NUMPY)
 
 
 def twin_of(function: object) -> Function | None:

@@ -7,14 +7,17 @@ import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Literal
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
+from jaxsym.following.frames import as_truth, may_be_caught
 from jaxsym.following.record import Entries, dtype_of, known, same
 from jaxsym.following.values import (
     Kind,
     Value,
     alike,
+    apply,
     as_dtype,
     as_python,
     entries_of,
@@ -24,7 +27,7 @@ from jaxsym.following.values import (
     plain,
     wrap,
 )
-from jaxsym.following.ways import as_truth, current, may_be_caught, refuse
+from jaxsym.following.ways import current, refuse
 
 Function = Callable[..., object]
 Order = Literal["K", "A", "C", "F"]  # of an array in memory
@@ -140,13 +143,13 @@ def _vectorize(function: Function, otypes: Sequence[object] | None = None) -> Fu
     return mapped
 
 
-def on_last_knot(interpolated: object, x: object, xp: object, fp: object) -> object:
+def _interp(x: object, xp: object, fp: object, *args: object, **named: object) -> object:
     """If the last knot is given twice, NumPy takes the second height there, and JAX the first."""
-    knots = entries_of(xp)[-2:]
-    if knots.size < 2 or not same(knots[:1], knots[1:]):
-        return interpolated
-    last_knot, last_height = (wrap(entries_of(a)[-1], Kind.NUMPY) for a in (xp, fp))
-    return _numpy(np.where, _numpy(np.equal, x, last_knot), last_height, interpolated)
+    points, knots, heights = (Value(entries_of(a), Kind.NUMPY) for a in (x, xp, fp))
+    found = wrap(entries_of(apply(jnp.interp, points, knots, heights, *args, **named)), Kind.NUMPY)
+    if len(knots) < 2 or not same(knots.entries[-2:-1], knots.entries[-1:]):
+        return found
+    return apply(np.where, apply(np.equal, points, knots[-1]), heights[-1], found)
 
 
 def _copy_to(destination: Value, source: object) -> None:
@@ -280,6 +283,7 @@ _FOR_UNKNOWNS = _KEEPING_MEMORY | _by_identity(
         np.full: _full,
         np.full_like: _full_like,
         np.clip: _clip,
+        np.interp: _interp,
         np.select: _select,
         np.piecewise: _piecewise,
         np.copyto: _copy_to,

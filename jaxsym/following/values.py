@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxsym.following.record import Entries, dtype_of, entry, is_known, known
-from jaxsym.following.ways import as_truth, current, may_be_caught, refuse
+from jaxsym.following.ways import current, refuse
 
 NUMERIC = "biufc"  # the kinds of dtype
 _REARRANGING = ("reshape", "ravel", "flatten", "transpose", "squeeze", "swapaxes", "diagonal", "copy")
@@ -36,7 +36,7 @@ class Borrowed:
 
 
 class Value:
-    """An array, or a single number that is not known."""
+    """An array, or a single number that is not known. Its operators are in `operators.py`."""
 
     def __init__(self, entries: Entries, kind: Kind) -> None:
         self.entries, self.kind = entries, kind
@@ -46,8 +46,8 @@ class Value:
     size = property(lambda self: self.entries.size)
     dtype = property(lambda self: dtype_of(self.entries))
     T = property(lambda self: self.transpose())
-    real = property(lambda self: _call(np.real, self) if self.dtype.kind == "c" else self)
-    imag = property(lambda self: _call(np.imag, self))
+    real = property(lambda self: apply(np.real, self) if self.dtype.kind == "c" else self)
+    imag = property(lambda self: apply(np.imag, self))
     at = property(lambda self: _Update(self, None))
 
     @property
@@ -61,7 +61,7 @@ class Value:
         if name in _REARRANGING:
             return lambda *args, **named: wrap(getattr(entries_of(self), name)(*args, **named), self.kind)
         if name in _AS_FUNCTIONS.split():
-            return functools.partial(_call, getattr(np, name), self)
+            return functools.partial(apply, getattr(np, name), self)
         if name.startswith("_") or not (hasattr(np.ndarray, name) or hasattr(float, name)):
             raise AttributeError(f"An array has no attribute {name!r}.")
         if not is_known(self.entries):
@@ -86,7 +86,7 @@ class Value:
         self[...] = value
 
     def sort(self, axis: int = -1) -> None:
-        self[...] = _call(np.sort, self, axis=axis)
+        self[...] = apply(np.sort, self, axis=axis)
 
     def __len__(self) -> int:
         return len(self.entries)
@@ -95,7 +95,7 @@ class Value:
         return (wrap(row, self.kind) for row in self.entries)
 
     def __contains__(self, value: object) -> bool:
-        return bool(_call(np.any, self == value))
+        return bool(apply(np.any, self == value))
 
     def __getitem__(self, index: object) -> object:
         parts = index if isinstance(index, tuple) else (index,)
@@ -103,7 +103,7 @@ class Value:
         is_table = self.dtype.kind == "f" and all(getattr(part, "dtype", None) == np.int64 for part in unknown)
         if not (unknown and is_table):
             return wrap(self.entries[_decided(parts)], self.kind)
-        found = cast(Value, _call(_look_up, self, index))
+        found = cast(Value, apply(_look_up, self, index))
         if self.kind == Kind.NUMPY and found.ndim and all(map(is_number, unknown)):
             return wrap(self.entries[_decided(parts)], self.kind)  # a row, which must share the array's memory
         return found
@@ -149,10 +149,10 @@ class Value:
         return int(self.__array__().item())
 
     def __round__(self, digits: int | None = None) -> object:
-        return as_python(_call(np.rint, self), int) if digits is None else _call(np.round, self, digits)
+        return as_python(apply(np.rint, self), int) if digits is None else apply(np.round, self, digits)
 
     def __divmod__(self, other: object) -> tuple[object, object]:
-        return _call(np.floor_divide, self, other), _call(np.remainder, self, other)
+        return apply(np.floor_divide, self, other), apply(np.remainder, self, other)
 
     def __copy__(self) -> "Value":
         return Value(self.entries.copy(), self.kind)
@@ -161,12 +161,12 @@ class Value:
         return self.__copy__()
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *args: object, **named: object) -> object:
-        return _call(ufunc if method == "__call__" else getattr(ufunc, method), *args, **named)
+        return apply(ufunc if method == "__call__" else getattr(ufunc, method), *args, **named)
 
     def __array_function__(
         self, function: Callable[..., object], _: object, args: tuple[object, ...], named: dict[str, object]
     ) -> object:
-        return _call(function, *args, **named)
+        return apply(function, *args, **named)
 
     def __format__(self, form: str) -> str:
         """The text of a whole number may be a key, so each value gets a way."""
@@ -191,7 +191,7 @@ class _Update:
         return _Update(self._array, index)
 
     def __getattr__(self, method: str) -> Callable[..., object]:
-        return functools.partial(_call, _update, self._array, self._index, method)
+        return functools.partial(apply, _update, self._array, self._index, method)
 
 
 def _update(array: jax.Array, index: object, method: str, *args: object, **named: object) -> object:
@@ -206,7 +206,8 @@ def _look_up(array: jax.Array, index: object) -> jax.Array:
 JAX_HELPERS = (_update, _look_up)
 
 
-def _call(function: Callable[..., object], *args: object, **named: object) -> object:
+def apply(function: Callable[..., object], *args: object, **named: object) -> object:
+    """A library's function, on values."""
     from jaxsym.following.libraries import call_library  # which itself computes with values
 
     record, key = current().record, (function, *map(_token, args))
@@ -325,58 +326,3 @@ def map_parts(function: Callable[[object], object], value: object) -> object:
 def refuse_compiled(name: str) -> NoReturn:
     where = f"`{name}`, which is compiled code or has no counterpart in jax.numpy" if name else "compiled code"
     refuse(f"passes a value that depends on its arguments to {where}", "Write that step with NumPy, math or jax.numpy.")
-
-
-def _add_operators() -> None:
-    def binary(name: str, ufunc: np.ufunc, mirrored: bool) -> Callable[[Value, object], object]:
-        def method(self: Value, other: object) -> object:
-            if not (is_number(other) or isinstance(other, Value | list | tuple | np.ndarray | jax.Array)):
-                return NotImplemented
-            if name == "mul" and isinstance(other, list | tuple) and is_number(self) and self.dtype.kind != "f":
-                return other * self.__index__()
-            operands = [other, self] if mirrored else [self, other]
-            if current().record.is_tracing:
-                return getattr(operator, f"__{name}__")(*map(plain, operands))
-            kind = max(map(kind_of, operands))
-            if kind == Kind.PYTHON and name not in ("and", "or", "xor"):  # True + True is 2
-                operands = [as_python(a, int) if dtype_of(entries_of(a)).kind == "b" else a for a in operands]
-            divides = kind == Kind.PYTHON and name in ("truediv", "floordiv", "mod")
-            if divides and may_be_caught() and operands[1] == 0:
-                raise ZeroDivisionError("division by zero")
-            result = wrap(entries_of(_call(ufunc, *operands)), kind)
-            return as_truth(result) if kind == Kind.PYTHON and name in tests else result
-
-        return method
-
-    def in_place(method: Callable[[Value, object], object]) -> Callable[[Value, object], object]:
-        def update(self: Value, other: object) -> object:
-            result = method(self, other)
-            if result is NotImplemented or kind_of(result) != Kind.NUMPY or not self.ndim:
-                return result
-            if not np.can_cast(dtype_of(entries_of(result)), self.dtype, "same_kind"):
-                raise TypeError(f"An array of {self.dtype} cannot take real numbers in place.")
-            self[...] = result
-            return self
-
-        return update
-
-    def unary(ufunc: np.ufunc) -> Callable[[Value], object]:
-        return lambda self: wrap(entries_of(_call(ufunc, self)), self.kind)
-
-    arithmetic = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "matmul": np.matmul}
-    arithmetic |= {"floordiv": np.floor_divide, "mod": np.remainder, "pow": np.power}
-    arithmetic |= {"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor}
-    arithmetic |= {"lshift": np.left_shift, "rshift": np.right_shift}
-    for name, ufunc in arithmetic.items():
-        setattr(Value, f"__{name}__", binary(name, ufunc, False))
-        setattr(Value, f"__r{name}__", binary(name, ufunc, True))
-        setattr(Value, f"__i{name}__", in_place(binary(name, ufunc, False)))
-    tests = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal}
-    tests |= {"eq": np.equal, "ne": np.not_equal}
-    for name, test in tests.items():
-        setattr(Value, f"__{name}__", binary(name, test, False))
-    for name, single in {"neg": np.negative, "pos": np.positive, "abs": np.absolute, "invert": np.invert}.items():
-        setattr(Value, f"__{name}__", unary(single))
-
-
-_add_operators()

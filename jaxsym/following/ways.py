@@ -3,11 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
-import dis
-import inspect
 import itertools
-import traceback
-import types
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple, NoReturn
 
@@ -21,7 +17,6 @@ from jaxsym.programs.mistakes import place_in_stack
 
 MOST_WAYS, MOST_TESTS = 4096, 256  # in all, and along one way
 _MISSES = 8  # an index that fails for so many values in a row has left its list
-FOLLOWED = "__followed__"  # marks the globals of a function that is followed
 _CURRENT: contextvars.ContextVar["Ways"] = contextvars.ContextVar("ways")
 
 
@@ -52,25 +47,6 @@ def refuse(cause: str, fix: str) -> NoReturn:
     ways = current()
     ways.refusal = ways.refusal or Unfollowable(f"{cause}{place_in_stack()}. {fix}")
     raise ways.refusal
-
-
-def may_be_caught() -> bool:
-    """Whether one of the followed functions that are running now has a `try` or a `with`."""
-    return any(_has(code, "PUSH_EXC_INFO") for code in _running())
-
-
-def as_truth(test: object) -> object:
-    """A test that gives Python's own True or False. It is decided where `is` or `match` would see a stand-in."""
-    asks = (_has(code, "IS_OP") and bool in map(type, code.co_consts) for code in _running())
-    return bool(test) if any(asks) else test
-
-
-def _running() -> Iterator[types.CodeType]:
-    return (frame.f_code for frame, _ in traceback.walk_stack(inspect.currentframe()) if FOLLOWED in frame.f_globals)
-
-
-def _has(code: types.CodeType, operation: str) -> bool:
-    return dis.opmap[operation] in code.co_code[::2]
 
 
 class Ways:

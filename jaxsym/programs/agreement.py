@@ -11,15 +11,14 @@ import numpy as np
 from jax.extend import core
 
 from jaxsym import _checks
-from jaxsym._arrays import on_host
 from jaxsym._runtime import float64
 from jaxsym._types import Array, Floats
 from jaxsym.programs import constants, mistakes
-from jaxsym.programs.evaluation import run
 from jaxsym.programs.expression import STEPS
+from jaxsym.programs.leaves import RULES, Leaves
 from jaxsym.programs.origins import arrays_of, names_jax
 from jaxsym.programs.snapshot import as_function, plain_calls
-from jaxsym.programs.switches import RULES, Leaves, near_switches
+from jaxsym.programs.switches import near_switches
 
 # JAX's operations are slow one at a time, so a function that uses many of them is tried at fewer points.
 _FEWEST_POINTS, _MOST_WITH_JAX, _OPERATIONS = 16, 64, 4000
@@ -213,9 +212,7 @@ class Trial:
         if self.leaves is None:
             with float64(), jax.disable_jit(False):
                 return np.asarray(jax.jit(jax.vmap(as_function(self.jaxpr)))(*self.arguments.values()))
-        with on_host():
-            program, states, rows = self.leaves
-            return self._stacked(run(program, lambda _: RULES, states, rows, np.asarray))
+        return self._stacked(self.leaves.outputs())
 
     @functools.cached_property
     def _precision(self) -> float:
@@ -236,7 +233,7 @@ class Trial:
         """How far the program moves if each operation is rounded at random. That is far where terms cancel."""
         if self.leaves is None:
             return np.zeros_like(self._traced)
-        rng, (program, states, rows) = np.random.default_rng(0), self.leaves
+        rng = np.random.default_rng(0)
         shape = _NUDGES, len(self._traced)
         rounding = self._precision if self._precision > _ROUNDING else 16 * np.finfo(float).eps
 
@@ -244,8 +241,8 @@ class Trial:
             return rule(*operands) * (1 + rounding * rng.uniform(-1, 1, shape))
 
         rules = {op: rule if op in STEPS else functools.partial(rounded, rule) for op, rule in RULES.items()}
-        with on_host():
-            moved = self._stacked(run(program, lambda _: rules, states, rows, np.asarray), _NUDGES)
+        moved = self._stacked(self.leaves.outputs(rules), _NUDGES)
+        with np.errstate(all="ignore"):
             return 8 * np.nan_to_num(np.abs(moved - self._traced), posinf=0).max(axis=0)
 
     def _stacked(self, outputs: Sequence[Array], *copies: int) -> Floats:

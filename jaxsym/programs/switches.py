@@ -3,39 +3,18 @@
 A branch may be too narrow for random points to hit, but it begins at a switch.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsym._arrays import on_host
 from jaxsym._types import Array, Floats, Integers
-from jaxsym.programs.evaluation import run
-from jaxsym.programs.expression import STEPS, Program
+from jaxsym.programs.expression import STEPS
 from jaxsym.programs.guards import PARTIAL
-from jaxsym.programs.pieces import TABLE_OPS, Pieces
-from jaxsym.programs.points import POINT_OPS
+from jaxsym.programs.leaves import RULES, Leaves
+from jaxsym.programs.pieces import Pieces
 
 _MOST_CROSSINGS, _MOST_OF_A_SWITCH, _MOST_KNOTS = 256, 16, 32
 _PARTS = 32  # of a segment, in each round of the search
-RULES: Mapping[str, Callable[..., Array]] = {
-    **POINT_OPS,
-    **TABLE_OPS,
-    "dot": lambda *args: np.asarray(sum(weight * value for weight, value in zip(args[-1], args[:-1]))),
-}
-
-
-class Leaves(NamedTuple):
-    """A scalar program, with the values (P,) of its leaves at some points. The first `states` are the entries of x."""
-
-    program: Program
-    states: Sequence[Floats]
-    rows: Sequence[Floats]
-
-    def moved(self, points: Integers, x: Floats) -> "Leaves":
-        """At some of the points, with other values (..., n) of x. Those may have more leading axes."""
-        others = [state[points] for state in self.states[x.shape[-1] :]]
-        return Leaves(self.program, [*np.moveaxis(x, -1, 0), *others], [row[points] for row in self.rows])
 
 
 def near_switches(leaves: Leaves, x: Floats, rounds: int) -> tuple[Integers, Floats]:
@@ -73,10 +52,8 @@ def _sides(leaves: Leaves) -> Floats:
 
         return rule
 
-    rules, shape = {op: noting(op) for op in RULES}, leaves.states[0].shape
-    states: Sequence[Array] = leaves.states
-    with on_host():
-        run(leaves.program, lambda _: rules, states, leaves.rows, np.asarray)
+    leaves.outputs({op: noting(op) for op in RULES})
+    shape = leaves.states[0].shape
     return np.reshape([np.broadcast_to(side, shape) for side in sides], (-1, *shape))
 
 
