@@ -14,6 +14,7 @@ from jaxsym.controllers.simulation import Trajectories, simulate
 from jaxsym.formats import export
 from jaxsym.formats.limits import FormatError
 from jaxsym.geometry.axes import Axis, input_grid, log_axis, log_inputs, uniform_axis
+from jaxsym.geometry.finite import finite_axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.quantizer import LogQuantizer
 from jaxsym.geometry.sets import Box
@@ -67,6 +68,7 @@ __all__ = [
     "audit",
     "explain",
     "export",
+    "finite_axis",
     "input_grid",
     "load",
     "log_axis",

@@ -9,24 +9,22 @@ from numpy.typing import ArrayLike
 
 from jaxsym import _checks
 from jaxsym._progress import working
-from jaxsym._runtime import Devices
 from jaxsym._types import Integers, Mask
-from jaxsym.abstraction import holds
+from jaxsym.abstraction import conflicts
 from jaxsym.abstraction.bounds import Bound
-from jaxsym.abstraction.holds import Holds
-from jaxsym.abstraction.model import Model, check_feedback, check_types, checked_options
-from jaxsym.abstraction.validated import Validated
+from jaxsym.abstraction.model import Model
+from jaxsym.abstraction.options import Keywords, Options, keywords_of
 from jaxsym.controller import Controller
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid, regrid
 from jaxsym.geometry.sets import Set, as_set
 from jaxsym.goals.spec import Spec, check_spec
-from jaxsym.plants.system import Function, System
+from jaxsym.plants.system import System
 from jaxsym.synthesis import synthesize
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Keywords):
     """The arguments of `abstract` and `synthesize`, for the command line, refinement and sweeps.
 
     `initial` is where runs start: a set, a state (n,), or states (k, n). `labels` names the axes in pictures.
@@ -43,27 +41,14 @@ class Problem:
     initial: Set | ArrayLike | None = None
     labels: Sequence[str] | None = None
     time_unit: str | None = None  # that of `f` and `tau`, for pictures and reports
-    holds: Holds = 1
-    between_samples: bool = False
-    admissible: Function | None = None
-    input_slack: ArrayLike | None = None
-    feedback: Function | None = None
-    mu: float | None = None
-    mu_deadzone: float | None = None
-    memory: float | str | None = None
-    devices: Devices = None
 
     def __post_init__(self) -> None:
-        bound = Validated() if self.bound is None else self.bound
-        check_types(self.system, self.grid, bound)
+        options = self.options
+        # This one is refused by `abstract`, so that a problem can be made discrete first and lose the option then.
+        conflicts.refuse(options.features - {"between_samples"})
         check_spec(self.spec, self.grid)
-        _checks.per_axis("measurement_error", self.measurement_error, self.grid.ndim)
-        holds.checked(self.holds)
-        object.__setattr__(self, "inputs", _checks.input_table(self.inputs))
-        object.__setattr__(self, "tau", _checks.positive("tau", self.tau))
-        self.system.check_period(self.tau)
-        checked_options(self.system, self.inputs, bound, self.admissible, self.input_slack)
-        check_feedback(self.feedback, bound, admissible=self.admissible, input_slack=self.input_slack, mu=self.mu)
+        object.__setattr__(self, "inputs", options.inputs)
+        object.__setattr__(self, "tau", options.tau)
         if self.labels is None and len(self.system.state_labels or ()) == self.grid.ndim:
             object.__setattr__(self, "labels", self.system.state_labels)
         if self.labels is not None and len(self.labels) != self.grid.ndim:
@@ -80,14 +65,17 @@ class Problem:
                 raise ValueError(f"initial must be a set, or states with {self.grid.ndim} entries each.")
             object.__setattr__(self, "initial", states.reshape(-1, self.grid.ndim))
 
+    @property
+    def options(self) -> Options:
+        given = self.grid, self.inputs, self.tau, self.bound, self.measurement_error
+        return Options.of(self.system, *given, **keywords_of(self))
+
     def abstract(self) -> Model:
-        not_the_models = "spec", "initial", "labels", "time_unit"
-        given = (field.name for field in dataclasses.fields(self) if field.name not in not_the_models)
-        arguments = {name: getattr(self, name) for name in given}
-        if self.labels is not None and tuple(self.labels) != self.system.state_labels:
+        system = self.system
+        if self.labels is not None and tuple(self.labels) != system.state_labels:
             # The plant carries the names to every controller that is made from the model.
-            arguments["system"] = dataclasses.replace(self.system, state_labels=[str(name) for name in self.labels])
-        return Model(**arguments)
+            system = dataclasses.replace(system, state_labels=[str(name) for name in self.labels])
+        return Model(system, self.grid, self.inputs, self.tau, self.bound, self.measurement_error, **keywords_of(self))
 
     def solve(self, *, progress: bool | None = None) -> Controller:
         with working(progress):
@@ -104,7 +92,7 @@ class Problem:
         """The cells in which a start can be measured, or None if a start can be off the grid."""
         if self.initial is None:
             raise ValueError("This problem has no initial set. Pass initial=Box(...), or a state, to Problem.")
-        grid, error = self.grid, _checks.per_axis("measurement_error", self.measurement_error, self.grid.ndim)
+        grid, error = self.grid, self.grid.per_axis("measurement_error", self.measurement_error)
         if isinstance(self.initial, Set):
             cells = self.initial.touching(grid, error)
             return cells if cells.any() and not self.initial.overhangs(grid, error) else None

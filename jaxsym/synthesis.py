@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsym._progress import working
 from jaxsym._runtime import float64
+from jaxsym.abstraction import conflicts
 from jaxsym.abstraction.census import admitted
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.certificate import certify
@@ -41,20 +42,24 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
     if not isinstance(model, Model):
         raise TypeError(f"model must come from abstract(system, grid, inputs, tau), but got {model!r:.80}.")
     check_spec(spec, model.grid)
+    conflicts.refuse(model.options.features | spec.promise.features)
     spec = spec.for_model(model, lambda other, goal: solve(other, goal, progress).controller)
-    cells = CellSets(spec.promise, model.grid, model.measurement_error)
+    cells, actuator = CellSets.of(spec.promise, model), model.actuator
     with float64():
         # Where a task ends no game vouches for the input, but the controller still gives one.
-        parting = None
-        if model.admissible is not None and spec.promise.ends and cells.targets:
-            parting = admitted(model.table, cells.targets[-1])
-            cells.targets[-1] = np.asarray(parting.any(axis=-1))
+        last = cells.targets[-1] if spec.promise.ends and cells.targets else cells.until
+        parting = None if model.admissible is None or last is None else admitted(model.table, last)
+        if parting is not None and last is not None:
+            last &= parting.any(axis=-1)
         # A target with no cell settles the matter, and nothing needs to be integrated.
         free = cells.free if all(target.any() for target in cells.targets) else np.zeros_like(cells.free)
         arena = Arena(model.table, free, progress)
         play = spec.play(arena, cells)
-    strategy = play.strategy if parting is None else play.strategy.keeping(parting, within=cells.targets[-1])
-    cause = diagnosis(model, spec, cells, play.setback)
+    strategy = play.strategy if parting is None or last is None else play.strategy.keeping(parting, within=last)
+    if actuator is not None:  # there too, no hold may end before its change of input has
+        possible = np.packbits(actuator.possible(model.holds), axis=-1, bitorder="little")
+        strategy = strategy.keeping(np.expand_dims(possible, tuple(range(1, 1 + model.grid.ndim))), within=cells.free)
+    cause = diagnosis(model, spec, cells, strategy, play.setback)
     words = " ".join(filter(None, [guarantee(model, spec), cause]))
     controller = Controller(
         model.grid,
@@ -71,7 +76,10 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
         input_labels=_one_each(model.system.input_labels, model.channels),
         law=model.law,
         final=play.final,
-        cost=play.cost,
+        cost=None if play.cost is None else model.space.own(play.cost, 0 if actuator is None else actuator.rest),
+        actuator=actuator,
+        overhang=model.space.overhang,
+        whole_cost=None if model.space.is_grid else play.cost,
     )
     certify(model, controller, cells)
     return Solution(controller, cells, play.front, arena.rounds)

@@ -53,6 +53,22 @@ def listed(model, paths=False):
     return post
 
 
+def tabled(model, paths=False):
+    """The same over the model's whole space, which has its outer cells, and first the input that is acting."""
+    shape, count = model.space.shape, len(model.inputs)
+    numbers, actions = np.indices((math.prod(shape), count * len(model.holds))).reshape(2, -1)
+    first, width = model.table.boxes(numbers, actions)[int(paths)].transpose(0, 2, 1).tolist()
+    cells = list(np.ndindex(shape))
+    post, sets = {cell: {} for cell in cells}, {}
+    for number, action, *box in zip(numbers.tolist(), actions.tolist(), map(tuple, first), map(tuple, width)):
+        if box[1][0]:
+            if tuple(box) not in sets:
+                ranges = ([k % n for k in range(a, a + size)] for a, size, n in zip(*box, shape))
+                sets[tuple(box)] = set(itertools.product(*ranges))
+            post[cells[number]][action % count, model.holds[action // count]] = sets[tuple(box)]
+    return post
+
+
 def periods_of(action):
     return action[1] if isinstance(action, tuple) else 1
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsym._types import Array, Floats
 from jaxsym.abstraction.bounds import Setting
+from jaxsym.abstraction.listed import Listed
 from jaxsym.abstraction.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import table_of
@@ -42,6 +43,7 @@ class LimitNumbers(NamedTuple):
     lo: Floats  # (n,): the ends of the grid
     hi: Floats
     error: Floats  # (n,): the measurement error
+    listed: dict[int, Listed]  # the finite axes that are read at their values alone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,11 +56,14 @@ class Limits:
 
     @classmethod
     def prepare(cls, g: Function, setting: Setting) -> tuple["Limits", LimitNumbers]:
-        grid, inputs, slack = setting.grid, setting.plant.inputs, setting.plant.input_slack
+        grid, inputs, slack = setting.space.extended, setting.plant.inputs, setting.plant.input_slack
         traced = Checked.of(
             "admissible", g, functools.partial(as_limits, g), Points.on(grid, inputs, slack), inputs, slack
         )
-        return cls.of(traced, grid, setting.error, inputs, slack)
+        limits, numbers = cls.of(traced, grid, setting.error, inputs, slack)
+        for i in setting.clocks if setting.between_samples else []:
+            del numbers.listed[i]
+        return limits, numbers
 
     @classmethod
     def of(
@@ -69,7 +74,8 @@ class Limits:
         (program,), terms = lifted(graph, outputs)
         ranges = [iv.Interval(lo[:, None], hi[:, None]) for lo, hi in input_ranges(inputs, slack)]
         reads = tuple(any(graph.axes[output] >> i & 1 for output in outputs) for i in range(grid.ndim))
-        numbers = LimitNumbers(table_of(graph, terms), ranges, grid.lo, grid.hi, error)
+        listed = {i: Listed.of(axis) for i, axis in grid.finite.items()}
+        numbers = LimitNumbers(table_of(graph, terms), ranges, grid.lo, grid.hi, error, listed)
         return cls(program, reads, tuple(grid.periodic)), numbers
 
     def __call__(self, numbers: LimitNumbers, box: iv.Boxes) -> Array:
@@ -91,6 +97,8 @@ class Limits:
         first, last, error = numbers.lo[axis], numbers.hi[axis], numbers.error[axis]
         if not self.reads[axis]:
             return [x]
+        if axis in numbers.listed:
+            return [numbers.listed[axis].span(x)]
         if not self.periodic[axis]:
             # A state that is measured off the grid gets no input.
             lo, hi = jax.tree.map(

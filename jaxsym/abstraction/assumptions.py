@@ -1,6 +1,6 @@
 """Spot checks of what the user asserts about a plant. They can refute a claim, and never prove one."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxsym.plants.plant import Plant
 
 # Every sample is tried at each of the near turns. Further turns are drawn at random, a few for each sample.
 _NEAR_TURNS, _MOST_TURNS, _DRAWS = 8, 1000, 8
-_HELD_INPUTS = 32
+_HELD_INPUTS, _LAW_SAMPLES = 32, 2048
 _NARROW_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
 
@@ -25,18 +25,30 @@ def _samples(plant: Plant, grid: Grid, count: int) -> tuple[np.ndarray, np.ndarr
     return rng.uniform(lo, hi), rng.integers(0, len(plant.inputs), count)
 
 
-def check_periods(plant: Plant, grid: Grid, tau: float, periods: int, measurement_error: np.ndarray) -> None:
-    """Warn if `f` does not repeat along a periodic axis, either way, as far as a path can go in so many `periods`."""
-    axes = [i for i, wraps in enumerate(grid.periodic) if wraps and not plant.ignores(i)]
+def _inputs_of(loop: Loop, grid: Grid) -> np.ndarray:
+    """A few of the inputs that the law gives, with the least and the greatest on each channel: a pulse is rare."""
+    inputs = np.nan_to_num(loop.law(*_samples(loop, grid, _LAW_SAMPLES)), posinf=0, neginf=0)
+    return inputs[np.r_[:_HELD_INPUTS, inputs.argmin(axis=0), inputs.argmax(axis=0)]]
+
+
+def check_periods(
+    plant: Plant, grid: Grid, tau: float, periods: int, measurement_error: np.ndarray, wrapped: Container[int] = ()
+) -> None:
+    """Warn if `f` does not repeat along a periodic axis, either way, as far as a path can go in so many `periods`.
+
+    Along the `wrapped` axes it is read on the grid alone.
+    """
+    axes = [i for i, wraps in enumerate(grid.periodic) if wraps and not plant.ignores(i) and i not in wrapped]
     if not axes:
         return
-    rng, f = np.random.default_rng(0), "f"
+    rng, f = np.random.default_rng(0), plant.system.name
     if isinstance(plant, Loop):
         # A law can cancel what does not repeat in f, but only at the samples. So f is tried with its input held too.
-        x = rng.uniform(grid.lo, grid.hi, (_HELD_INPUTS, grid.ndim))
-        inputs = np.nan_to_num(plant.law(x, rng.integers(0, len(plant.inputs), len(x))), posinf=0, neginf=0)
-        check_periods(Plant(plant.without_law, grid.ndim, inputs), grid, tau, periods, measurement_error)
-        f = "f under its feedback law"
+        held = Plant(plant.without_law, grid.ndim, _inputs_of(plant, grid))
+        check_periods(held, grid, tau, periods, measurement_error)
+        f, axes = "f under its feedback law", [i for i in axes if i not in grid.finite]  # the law reads those wrapped
+        if not axes:
+            return
     probe = _PeriodProbe(plant, grid, axes, tau)
     most = probe.most_turns(periods, measurement_error)
     faults = []
@@ -48,7 +60,7 @@ def check_periods(plant: Plant, grid: Grid, tau: float, periods: int, measuremen
             faults.append(
                 f"Axis {i} is periodic, but {f} does not repeat with its period of {probe.sides[i]:.17g}, so the "
                 f"guarantee fails at the seam: {example}. Make the axis exactly one period long, or not periodic, "
-                "or wrap that state in f."
+                f"or wrap that state in {plant.system.name}."
             )
     if len(axes) > 1 and not faults:
         together = (rng.integers(-most, most + 1, probe.x.shape) for _ in range(_DRAWS))
@@ -66,7 +78,7 @@ class _PeriodProbe:
 
     def __init__(self, plant: Plant, grid: Grid, axes: list[int], tau: float) -> None:
         self.plant, self.grid, self.axes, self.tau = plant, grid, axes, tau
-        self.sides = grid.hi - grid.lo
+        self.sides = np.where(grid.periodic, grid.hi - grid.lo, grid.sides)
         cells = max(grid.shape[i] for i in axes)
         count = min(max(2048, 2 << cells.bit_length()), 2**17)
         self.x, self._choices = _samples(plant, grid, count)
@@ -109,7 +121,7 @@ class _PeriodProbe:
             if differs.any():
                 k = int(differs.any(axis=1).argmax())
                 here, there, u = (np.round(row[k], 6).tolist() for row in (self.x, moved, self.u))
-                return f"f differs between x = {here} and x = {there}, for u = {u}"
+                return f"{self.plant.system.name} differs between x = {here} and x = {there}, for u = {u}"
         return None
 
     def _change(self, x: np.ndarray) -> np.ndarray:

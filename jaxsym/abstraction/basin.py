@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from jaxsym._types import Floats, Mask
-from jaxsym.abstraction import holds
 from jaxsym.abstraction.local_law import LocalLaw, as_modelled
 from jaxsym.abstraction.model import Model
 from jaxsym.abstraction.validated import Validated
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid
+from jaxsym.plants.actuator import LONGEST_HOLD
 
 _LEAST_CELLS, _MOST_PARTS = 10_000, 8  # a smaller grid has its cells split
 _ZOOM = 4
@@ -56,7 +56,7 @@ def _affordable(grid: Grid) -> int:
 
 
 def _looped(model: Model, law: LocalLaw, grid: Grid, periods: float) -> Model:
-    longest = min(2 ** math.ceil(math.log2(max(periods, 2**_LENGTHS / 2))), holds.LONGEST)
+    longest = min(2 ** math.ceil(math.log2(max(periods, 2**_LENGTHS / 2))), LONGEST_HOLD)
     return Model(
         as_modelled(model),
         grid,

@@ -2,15 +2,19 @@
 
 import abc
 import dataclasses
+import functools
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats, Integers, Mask
+from jaxsym.abstraction.hybrid import Hybrid
 from jaxsym.abstraction.stops import Stops
 from jaxsym.enclosures.intervals import Boxes
 from jaxsym.geometry.grid import Grid
+from jaxsym.geometry.space import Space, UnboundedAxis
+from jaxsym.plants.actuator import Actuator
 from jaxsym.plants.plant import Plant
 
 Numbers = TypeVar("Numbers")
@@ -21,12 +25,24 @@ class Setting:
     """What a bound is prepared for."""
 
     plant: Plant
-    grid: Grid
+    hybrid: Hybrid | None  # if a hold is more than one motion of `plant` under one input
+    clocks: list[int]  # the finite axes whose state flows
+    actuator: Actuator | None
+    space: Space
     tau: float
     error: Floats  # (n,): the measurement error
     between_samples: bool
     holds: tuple[int, ...]
     placement: Placement
+
+    @functools.cached_property
+    def grid(self) -> Grid:
+        """The bounded cells. Under a measurement error, the last before an open end is wider than the user's."""
+        return Grid(axis.bounded if isinstance(axis, UnboundedAxis) else axis for axis in self.space.extended.axes)
+
+    def ignores(self, axis: int) -> bool:
+        """Whether the motion is the same wherever along `axis` it starts."""
+        return (self.hybrid or self.plant).ignores(axis)
 
     @property
     def paths(self) -> bool:
@@ -46,7 +62,7 @@ class Cells(NamedTuple):
     hi: Array
     level: Array
     error: Array  # the measurement error, and at least a slack against rounding
-    number: Array  # the cell's index, as a float
+    number: Array  # the cell's index, as a float; an outer cell has -1, or the number of cells
 
 
 class Reached(NamedTuple):
@@ -56,6 +72,7 @@ class Reached(NamedTuple):
     path: Boxes  # holds the samples after the start, or the whole way if that is asked; empty without paths
     stops: list[Stops]  # what is proved of the cells on each axis
     escaped: Array | bool = False  # the boxes are undefined because an earlier sample may be off the grid
+    possible: Array | bool = True  # the hold is long enough for its change of input
 
 
 class Propagator(abc.ABC, Generic[Numbers]):
@@ -89,7 +106,7 @@ class Bound(abc.ABC):
     """How a cell's successor box is bounded."""
 
     ignores_position: ClassVar[bool] = True  # equal cells with equal motion have equal boxes
-    covers_uncertainty: ClassVar[bool] = False  # an uncertain `w`, a slack in the input, and a feedback law
+    covers_uncertainty: ClassVar[bool] = False  # an uncertain `w`, a slack, a feedback law, and a hybrid plant
 
     @abc.abstractmethod
     def prepare(self, setting: Setting) -> list[Prepared]:

@@ -30,14 +30,14 @@ Proved = dict[Face, np.ndarray]
 
 
 class Prover:
-    """Proves faces under the inputs `chosen`. An axis with a period or a measurement error has none."""
+    """Proves faces under the inputs `chosen`. An axis that is periodic, finite or measured with an error has none."""
 
     def __init__(self, plant: Plant, grid: Grid, error: np.ndarray, chosen: slice) -> None:
         self.plant, self.grid, self.error, self.graph = plant, grid, error, plant.graph
         self.chosen = chosen
         self.unknowns = [Interval(lo[chosen], hi[chosen]) for lo, hi in plant.uncertain.ranges]
         self.inputs = len(plant.inputs[chosen])
-        axes = [i for i in range(grid.ndim) if not grid.periodic[i] and error[i] == 0]
+        axes = [i for i in range(grid.ndim) if not grid.periodic[i] and i not in grid.finite and error[i] == 0]
         self.faces = [Face(i, side) for i in axes for side in (0, 1)]
         self.whole = [Interval(a.lo - e, a.hi + e) for a, e in zip(grid.axes, error)]
         for i in np.flatnonzero(error):
@@ -101,15 +101,15 @@ class FlowProver(Prover):
     def __init__(self, plant: Plant, grid: Grid, error: np.ndarray, chosen: slice, margins: tuple[float, ...]) -> None:
         super().__init__(plant, grid, error, chosen)
         self.near = []
-        for (lo, hi), periodic in zip(self.whole, grid.periodic):
-            margin = np.array([FAR if periodic else share for share in margins])[:, None] * (hi - lo)
+        for (lo, hi), periodic, side in zip(self.whole, grid.periodic, grid.sides + 2 * error):
+            margin = np.array([FAR if periodic else share for share in margins])[:, None] * side
             self.near.append(Interval(lo - margin, hi + margin))
         self._none = np.zeros((len(margins), self.inputs), bool)
         self._firm = dict.fromkeys(self.faces, self._none)  # proved already
         self._ends_f = dict.fromkeys(self.faces, self._none)  # firm, and f is undefined beyond
 
-    def prove(self) -> Proved:
-        """For each face, the margins and inputs with which it holds.
+    def prove(self, together: bool = False) -> Proved:
+        """For each face, the margins and inputs with which it holds. With `together`, for all inputs or for none.
 
         Faces may lean on each other, so all are assumed and those that fail are dropped, until the rest hold
         together. The dropped ones are then tried again, since they can take the proved ones for granted.
@@ -123,6 +123,8 @@ class FlowProver(Prover):
                     if (assumed[face] & ~self._firm[face]).any():
                         holds, undefined = self._holds(face, assumed)
                         kept = self._firm[face] | (assumed[face] & holds)
+                        if together:
+                            kept = kept & kept.all(axis=1, keepdims=True)
                         dropped |= bool((kept != assumed[face]).any())
                         assumed[face] = kept
                         ends_f[face] = np.where(self._firm[face], self._ends_f[face], kept & undefined)

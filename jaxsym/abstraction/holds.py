@@ -10,12 +10,12 @@ import numpy as np
 from jaxsym import _checks
 from jaxsym._types import Array, Floats
 from jaxsym.geometry.grid import Grid
+from jaxsym.plants.actuator import LONGEST_HOLD
 from jaxsym.plants.fields import Field
 from jaxsym.plants.plant import Plant
 
 Holds: TypeAlias = int | Sequence[int] | str
 
-LONGEST = 4096
 _MOST_LENGTHS, _MOST_CHOSEN = 64, 8
 _CELLS_TRIED, _INPUTS_TRIED, _MOST_RK4_STEPS = 256, 32, 256
 _CELLS_TO_MOVE, _CELLS_TO_STEER = 2, 4
@@ -28,9 +28,9 @@ def checked(holds: Holds) -> tuple[int, ...] | None:
             raise ValueError(f"holds must be 'auto' or whole numbers of periods, such as [1, 2, 4], not {holds!r:.80}.")
         return None
     values = _checks.floats("holds", holds)
-    if values.ndim > 1 or not values.size or not ((values >= 1) & (values <= LONGEST) & (values % 1 == 0)).all():
+    if values.ndim > 1 or not values.size or not ((values >= 1) & (values <= LONGEST_HOLD) & (values % 1 == 0)).all():
         raise ValueError(
-            f"holds must be 'auto' or whole numbers of periods from 1 to {LONGEST:,}, such as [1, 2, 4], "
+            f"holds must be 'auto' or whole numbers of periods from 1 to {LONGEST_HOLD:,}, such as [1, 2, 4], "
             f"but got {holds!r:.80}."
         )
     lengths = tuple(np.unique(values).astype(int).tolist())
@@ -45,21 +45,26 @@ def checked(holds: Holds) -> tuple[int, ...] | None:
 def automatic(plant: Plant, grid: Grid, tau: float) -> tuple[int, ...]:
     """Powers of two, up to twice the time in which nine cells of ten can be left on every axis, and steered.
 
-    This only picks lengths, so its integration needs no bound.
+    This only picks lengths, so its integration needs no bound. Finite axes have no say.
     """
-    rng = np.random.default_rng(0)
-    lo, hi = (corner.T[:, None] for corner in grid.bounds(rng.integers(0, grid.shape, (_CELLS_TRIED, grid.ndim))))
+    rng, real = np.random.default_rng(0), np.array([i not in grid.finite for i in range(grid.ndim)])
+    if not real.any():
+        return (1,)
+    cells = np.empty((_CELLS_TRIED, grid.ndim), int)
+    for axes in real, ~real:
+        cells[:, axes] = rng.integers(0, np.array(grid.shape)[axes], (_CELLS_TRIED, axes.sum()))
+    lo, hi = (corner.T[:, None] for corner in grid.bounds(cells))
     tried = min(len(plant.inputs), _INPUTS_TRIED)
     table = plant.terms[:, np.linspace(0, len(plant.inputs) - 1, tried).round().astype(int)]
     start = x = np.broadcast_to((lo + hi) / 2, (grid.ndim, tried, _CELLS_TRIED))
-    lengths, moves, spreads = [2**k for k in range(LONGEST.bit_length() - 2)], [], []
+    lengths, moves, spreads = [2**k for k in range(LONGEST_HOLD.bit_length() - 2)], [], []
     for length in lengths:
         periods = length - length // 2
         steps = 1 if plant.system.discrete else min(4 * periods + 12, _MOST_RK4_STEPS)
         for _ in range(periods if plant.system.discrete else 1):
             x = np.asarray(_advanced(plant.field, x, table, periods * tau, steps))
         with np.errstate(all="ignore"):
-            in_cells = np.nan_to_num((x - start) / (hi - lo), nan=1e6).clip(-1e6, 1e6)
+            in_cells = np.nan_to_num((x - start) / (hi - lo), nan=1e6).clip(-1e6, 1e6)[real]
         moves.append(np.abs(in_cells).max(axis=1))
         spreads.append(np.ptp(in_cells, axis=1).max(axis=0))
         waits = _waits(np.array(moves), np.array(spreads))

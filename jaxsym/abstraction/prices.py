@@ -42,7 +42,7 @@ def as_cost(cost: Function, x: jax.Array, u: jax.Array) -> jax.Array:
 
 def prices(model: Model, cost: Function, cells: Mask) -> Floats:
     """(*shape, A), valid in `cells`; or (1, ..., 1, A) if the state does not matter. Undefined costs are infinite."""
-    grid, actions, numbers = model.grid, model.table.layout.actions, np.flatnonzero(cells)
+    grid, actions, numbers = model.space.cells, model.table.layout.actions, np.flatnonzero(cells)
     with float64():
         tariff = _Tariff(model, cost)
         if not numbers.size:
@@ -93,7 +93,8 @@ class _Tariff:
     def __init__(self, model: Model, cost: Function) -> None:
         self._model, law = model, model.law
         inputs, slack = model.inputs, model.input_slack
-        points = Points.on(model.grid, inputs, slack, law)
+        self._grid = model.space.extended
+        points = Points.on(self._grid, inputs, slack, law)
         self._law: Program | None = None
         self._commands: iv.Interval | None = None
         if law is not None:  # every channel is then a range, which the law gives
@@ -101,14 +102,14 @@ class _Tariff:
             self._law, self._commands = law.program, iv.point(law.table[..., None])
         check_order("cost", cost, "x, u")
         traced = Checked.of("cost", cost, functools.partial(as_cost, cost), points, inputs, slack)
-        self._cost, self._numbers = Limits.of(traced, model.grid, model.measurement_error, inputs, slack)
+        self._cost, self._numbers = Limits.of(traced, self._grid, model.measurement_error, inputs, slack)
         self.reads_state = law is not None or any(self._cost.reads)
         self.was_defined = False
 
     def of(self, numbers: Integers) -> Floats:
         """(P, A), for cells by their row-major numbers."""
         model, count = self._model, len(self._model.inputs)
-        cells = np.array(np.unravel_index(numbers, model.grid.shape))[:, None].repeat(count, axis=1)
+        cells = np.array(np.unravel_index(numbers, model.space.shape))[-model.grid.ndim :, None].repeat(count, axis=1)
         self._refuse_negative(cells)
         at_start = self._on_boxes(cells, np.ones_like(cells))
         self.was_defined |= bool(np.isfinite(at_start).any())
@@ -130,20 +131,22 @@ class _Tariff:
         count = len(self._model.inputs)
         actions = np.repeat(place * count + np.arange(count), len(numbers))
         boxes = self._model.table.boxes(np.tile(numbers, count), actions)[Block.PATH]
-        first, width = boxes.reshape(2, -1, count, len(numbers)).astype(np.intp)
+        first, width = boxes.reshape(2, -1, count, len(numbers))[:, -self._grid.ndim :].astype(np.intp)
         enabled = width[0] > 0
         return np.where(enabled, self._on_boxes(np.where(enabled, first, 0), np.maximum(width, 1)), np.inf)
 
     def _on_boxes(self, first: Integers, width: Integers) -> Floats:
         """(M, P): the most that one sample can cost, if it is measured in the index boxes (n, M, P)."""
         lo, hi = self._corners(first, width)
-        slack = SLACK * (hi - lo)
+        slack = SLACK * np.nan_to_num(hi - lo, posinf=0)
         highest = self._highest(lo - slack, hi + slack, self._model.measurement_error)
         return np.where(highest > 0, np.maximum(highest, iv.tiny(np.float64)), 0)  # XLA would flush a subnormal
 
     def _refuse_negative(self, cells: Integers) -> None:
         """Tried at the centres, since a cell's enclosure can reach below 0 where the cost does not."""
-        centres = np.mean(self._corners(cells, np.ones_like(cells)), axis=0)
+        inner = self._model.grid  # an outer cell has no centre, so it is tried at its face
+        corners = np.array(self._corners(cells, np.ones_like(cells)))
+        centres = corners.clip(inner.lo[:, None, None], inner.hi[:, None, None]).mean(axis=0)
         values = self._highest(centres, centres, np.zeros(len(cells)))
         if (values < 0).any():
             choice, cell = np.unravel_index(values.argmin(), values.shape)
@@ -155,9 +158,10 @@ class _Tariff:
 
     def _corners(self, first: Integers, width: Integers) -> tuple[Floats, Floats]:
         lo, hi = np.empty((2, *first.shape))
-        for i, axis in enumerate(self._model.grid.axes):
-            edges = np.concatenate([axis.edges, axis.edges[1:] + (axis.hi - axis.lo)])  # a periodic box can go round
-            lo[i], hi[i] = edges[first[i]], edges[first[i] + width[i]]
+        for i, axis in enumerate(self._grid.axes):
+            turns, last = np.divmod(first[i] + width[i] - 1, axis.cells)  # a periodic box can go round
+            period = axis.hi - axis.lo if axis.periodic else 0
+            lo[i], hi[i] = axis.faces[0][first[i]], axis.faces[1][last] + turns * period
         return lo, hi
 
     def _highest(self, lo: Floats, hi: Floats, error: Floats) -> Floats:
@@ -176,7 +180,8 @@ def _highest(
     """On boxes (n, M, P) of measured states. The law reads those, and the cost reads the true state."""
     measured = [iv.Interval(lo, hi) for lo, hi in zip(*boxes)]
     if law is not None and commands is not None:
-        numbers = numbers._replace(inputs=enclose(law, measured, commands, keep_signs=True))
+        read = [numbers.listed[i].span(x) if i in numbers.listed else x for i, x in enumerate(measured)]
+        numbers = numbers._replace(inputs=enclose(law, read, commands, keep_signs=True))
     true = [iv.outward(x.lo - size, x.hi + size) for x, size in zip(measured, error)]
     ends = [jnp.where(value.lo <= value.hi, value.hi, jnp.inf) for value in cost.values(numbers, true)]
     return jnp.broadcast_to(functools.reduce(jnp.maximum, ends), boxes.lo.shape[1:])

@@ -10,14 +10,15 @@ from jax import lax
 
 from jaxsym._types import Array
 from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.abstraction.listed import Listed
 from jaxsym.abstraction.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import rounded, under_roots
 from jaxsym.enclosures.flow import flow
 from jaxsym.enclosures.forms import forms
-from jaxsym.enclosures.holding import hold, mapped, starting, stepped
-from jaxsym.enclosures.shape import Linear
+from jaxsym.enclosures.holding import arriving, hold, mapped, starting, stepped, undefined_with
+from jaxsym.enclosures.shape import Linear, diagonal
 from jaxsym.enclosures.substep import Grain, Motion, Reach
 from jaxsym.plants.feedback import Loop
 from jaxsym.programs.expression import Program
@@ -34,6 +35,7 @@ class _Numbers(NamedTuple):
     domain: iv.Boxes  # (n,)
     commands: iv.Interval | None  # a network's table (rows, M, 1), in float64
     error: Array  # (n,): of the measurement
+    wrapped: dict[int, Listed]  # the periodic finite axes that the law reads
 
 
 def prepare(setting: Setting, loop: Loop, grains: list[Grain], domain: iv.Boxes, dtype: type) -> Prepared:
@@ -49,9 +51,9 @@ def prepare(setting: Setting, loop: Loop, grains: list[Grain], domain: iv.Boxes,
     narrowed = [iv.narrow(table.lo, table.hi, dtype) for table in tables]
     commands = None if loop.network is None else iv.narrow(*iv.point(loop.law.table[..., None]), np.float64)
     error = iv.narrow(setting.error, setting.error, np.float64).hi
-    numbers = _Numbers(
-        narrowed, np.asarray(setting.tau, dtype), setting.lengths, noise, grains, domain, commands, error
-    )
+    wrapped = {i: Listed.of(axis) for i, axis in setting.grid.finite.items() if axis.periodic and loop.law_reads(i)}
+    tau: np.ndarray = np.asarray(setting.tau, dtype)
+    numbers = _Numbers(narrowed, tau, setting.lengths, noise, grains, domain, commands, error, wrapped)
     return Prepared(_Looping(loop.network, enclosures, discrete, setting.paths, setting.between_samples), numbers)
 
 
@@ -83,14 +85,17 @@ class _Looping(Propagator[_Numbers]):
 
         def stretch(start: Reach, before: Array, after: Array) -> Reach:
             def period(_: Array, start: Reach) -> Reach:
-                reach = start if self.between_samples else start._replace(tube=[])
+                reach = start._replace(tube=[])
+                reach = _placed(numbers, reach, {i: axis.span(start.box[i]) for i, axis in numbers.wrapped.items()})
                 if self.network is not None:
                     reach = pinned(_through(self.network, numbers, reach))
                 for stage in stages:
                     reach = pinned(mapped(stage, reach))  # or XLA copies each stage into every use in the next
+                # Only the law reads a clock wrapped. A path that jumped back at the seam would cover the whole turn.
+                reach = _placed(numbers, reach, {i: start.box[i] for i in numbers.wrapped})
+                reach = reach._replace(tube=start.tube if self.between_samples else [])
                 # A law that is undefined leaves the state undefined, even if the plant does not read that channel.
-                defined = jnp.all(jnp.stack([x.lo <= x.hi for x in reach.box]), axis=0)
-                reach = reach._replace(box=pinned(jax.tree.map(lambda x: jnp.where(defined, x, jnp.nan), reach.box)))
+                reach = reach._replace(box=pinned(undefined_with(reach.box, reach.box)))
                 if self.discrete:
                     reach = mapped(plant, reach)
                 else:
@@ -99,10 +104,23 @@ class _Looping(Propagator[_Numbers]):
 
             return lax.fori_loop(before, after, period, start)
 
-        start = starting(plant, box, self.paths)
+        start = starting(box, self.paths, walls=False)
         held = hold(stretch, start._replace(tube=start.tube[:n]), numbers.lengths, numbers.domain)
         end, path = jax.tree.map(lambda x: x.astype(jnp.float64), (held.box[:n], held.tube))
         return Reached(end, path, [Stops()] * n, held.escaped)
+
+
+def _placed(numbers: _Numbers, start: Reach, states: dict[int, iv.Interval]) -> Reach:
+    """With the states on these axes put anywhere in these intervals."""
+    if not states:
+        return start
+    box, about = list(start.box), jnp.stack([(x.lo + x.hi) / 2 for x in start.box])
+    identity = diagonal(jnp.ones_like(about))
+    step = Linear(about, about, identity, identity, jnp.zeros_like(about))
+    for i, x in states.items():
+        box[i] = iv.outward(x.lo.astype(about.dtype), x.hi.astype(about.dtype))
+        step = arriving(step, i, box[i])
+    return pinned(stepped(start, undefined_with(box, start.box), step, numbers.grains))
 
 
 def _through(network: Program, numbers: _Numbers, start: Reach) -> Reach:

@@ -45,7 +45,7 @@ def shared(setting: Setting, single: Prepared, stops: list[Stops], mapper: Mappe
     grid, plant = setting.grid, setting.plant
     # Along an ignored axis, one cell stands for all already. A map does not give a cell's own path.
     ignores = any(axis.uniform and not axis.periodic and plant.ignores(i) for i, axis in enumerate(grid.axes))
-    if grid.size < FINE_GRID or ignores or setting.paths or plant.system.discrete:
+    if grid.size < FINE_GRID or ignores or setting.paths or plant.system.discrete or grid.finite or grid.is_open:
         return single
     blocks = _best_blocks(setting, mapper)
     if blocks is None:

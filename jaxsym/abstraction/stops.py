@@ -3,10 +3,12 @@
 import contextlib
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxsym._types import Array
+from jaxsym._types import Array, Integers
 from jaxsym.abstraction.faces import FAR, MARGINS, FlowProver, MapProver
+from jaxsym.abstraction.hybrid import Hybrid
 from jaxsym.enclosures.intervals import Interval, narrow
 from jaxsym.enclosures.walls import Walls
 from jaxsym.geometry.grid import Grid
@@ -32,23 +34,27 @@ class Stops(NamedTuple):
 
 
 def for_validated(
-    plant: Plant, grid: Grid, error: np.ndarray, tau: float, tube: bool, dtype: type
+    plant: Plant, grid: Grid, error: np.ndarray, tau: float, tube: bool, dtype: type, together: bool = False
 ) -> tuple[list[Stops], Walls | None]:
-    """The stops under each input, and the walls that the enclosure must keep to, if any would help."""
+    """The stops under each input, and the walls that the enclosure must keep to, if any would help.
+
+    With `together`, a flow has only the walls that stand under every input.
+    """
     still = _still(plant, error)
     has_roots = any(plant.graph.nodes[name].op in ("sqrt", "pow") for name in plant.graph.needed(plant.rates))
     if plant.system.discrete:
         holds = _faces_of_map(plant, grid, error)
         # A map is only read on the grid, so the start may be cut to it whatever the map does.
-        bounded = (error == 0) & ~np.array(grid.periodic)
-        limits = np.where(bounded[:, None], np.stack([grid.lo, grid.hi], axis=1), [-np.inf, np.inf])[..., None]
+        bounded = ((error == 0) & ~np.array(grid.periodic))[:, None] & ~np.array([axis.open_ends for axis in grid.axes])
+        limits = np.where(bounded, np.stack([grid.lo, grid.hi], axis=1), [-np.inf, np.inf])[..., None]
         return _stops(plant, still, holds), _walls(limits, limits, limits, dtype) if has_roots else None
 
+    one_way = _one_way(plant, error) & ~still[:, None]
     holds, needless = np.zeros((2, grid.ndim, 2, len(plant.inputs)), bool)
     limits, felt, near = (np.where([[True], [False]], -np.inf, np.full(holds.shape, np.inf)) for _ in range(3))
-    for chosen in _batches(plant):
+    for chosen in [slice(None)] if together else _batches(plant):
         prover = FlowProver(plant, grid, error, chosen, MARGINS)
-        proved = prover.prove()
+        proved = prover.prove(together)
         if not any(found.any() for found in proved.values()):
             continue
         # For each input, the widest of the neighbourhoods with the most faces.
@@ -66,8 +72,29 @@ def for_validated(
             if holds[at].any() and not has_roots:
                 needless[at] = still[face.axis, chosen] | (not tube and prover.is_left_quickly(face, tau))
     if not (holds & ~needless).any():
-        return _stops(plant, still, np.zeros_like(holds)), None
-    return _stops(plant, still, holds), _walls(limits, felt, near, dtype)
+        return _stops(plant, still, np.zeros_like(holds), one_way), None
+    return _stops(plant, still, holds, one_way), _walls(limits, felt, near, dtype)
+
+
+def for_hybrid(
+    hybrid: Hybrid, grid: Grid, error: np.ndarray, schedule: Integers, dtype: type
+) -> tuple[list[Stops], Walls | None]:
+    """The input and the mode change within a hold, so only what holds for all of them counts.
+
+    Claims are (chosen input, acting input), or one for all. A state that the jump can move has none.
+    """
+    plant, rows = hybrid.f.plant, hybrid.f.shape[-1]
+    proved, walls = [Stops()] * grid.ndim, None
+    if not plant.system.discrete:  # the faces of a map are proved for states on the grid, which a jump may leave
+        proved, walls = for_validated(plant, grid, error, 0.0, True, dtype, together=True)
+        proved = jax.tree.map(lambda claim: claim.all(keepdims=True), proved)
+    if walls is not None:
+        walls = Walls(*([Interval(lo.min(keepdims=True), hi.max(keepdims=True)) for lo, hi in part] for part in walls))
+    still = np.asarray(_still(plant, error).reshape(grid.ndim, -1, rows)[:, :, schedule].all(axis=(1, 2)))
+    return [
+        claims._replace(still=resting if resting.any() else None) if hybrid.keeps(i) else Stops()
+        for i, (claims, resting) in enumerate(zip(proved, still))
+    ], walls
 
 
 def for_hand_made(plant: Plant, grid: Grid, error: np.ndarray) -> list[Stops]:
@@ -97,23 +124,34 @@ def _still(plant: Plant, error: np.ndarray) -> np.ndarray:
     return still
 
 
+def _one_way(plant: Plant, error: np.ndarray) -> np.ndarray:
+    """(n, 2, M): whether each state of a flow never falls, and whether it never rises, wherever the plant is."""
+    one_way = np.zeros((plant.axes, 2, len(plant.inputs)), bool)
+    for i in np.flatnonzero(error == 0):
+        if plant.graph.axes[plant.written[i]] % (1 << plant.axes) == 0:  # other rates seldom keep a sign
+            lo, hi = plant.range_of(plant.written[i])
+            one_way[i, 0] = (lo <= hi) & (lo >= plant.disturbance[i])
+            one_way[i, 1] = (lo <= hi) & (hi <= -plant.disturbance[i])
+    return one_way
+
+
 def _faces_of_map(plant: Plant, grid: Grid, error: np.ndarray) -> np.ndarray:
     holds = np.zeros((grid.ndim, 2, len(plant.inputs)), bool)
-    for chosen in _batches(plant):
+    for chosen in [] if grid.is_open else _batches(plant):  # the proof is for samples on the grid
         for face, found in MapProver(plant, grid, error, chosen).prove().items():
             holds[face.axis, face.side, chosen] = found
     return holds
 
 
-def _stops(plant: Plant, still: np.ndarray, holds: np.ndarray) -> list[Stops]:
-    stops = []
-    for i in range(plant.axes):
-        resting, lower, upper = (claim[:, None] if claim.any() else None for claim in (still[i], *holds[i]))
-        if plant.ignores(i):  # the rate is the same on every cell's face as on the grid's
-            stops.append(Stops(resting, never_falls=lower, never_rises=upper))
-        else:
-            stops.append(Stops(resting, floor=lower, ceiling=upper))
-    return stops
+def _stops(plant: Plant, still: np.ndarray, holds: np.ndarray, one_way: np.ndarray | bool = False) -> list[Stops]:
+    # On an axis that the plant ignores, the rate is the same on every cell's face as on the grid's.
+    ignored = np.array([plant.ignores(i) for i in range(plant.axes)])[:, None, None]
+    of_cells = holds & ignored | one_way
+    by_axis = zip(still, holds & ~ignored & ~of_cells.all(axis=-1, keepdims=True), of_cells)
+    return [
+        Stops(*(claim[:, None] if claim.any() else None for claim in (resting, *of_grid, *of_cell)))
+        for resting, of_grid, of_cell in by_axis
+    ]
 
 
 def _walls(limits: np.ndarray, felt: np.ndarray, near: np.ndarray, dtype: type) -> Walls:

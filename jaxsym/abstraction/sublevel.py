@@ -9,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym._runtime import float64
-from jaxsym._types import Array
+from jaxsym._types import Array, Shape
 from jaxsym.abstraction.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
+from jaxsym.enclosures.evaluation import enclose
 from jaxsym.following.call import call
 from jaxsym.geometry.axes import EPS
 from jaxsym.geometry.grid import Grid
@@ -52,13 +53,14 @@ class Sublevel(Set):
         shape = tuple(size if i in used else 1 for i, size in enumerate(grid.shape))
         mask = np.zeros(shape, bool)
         batch = min(2**16, 2**21 // (1 + enclosure.cost))
+        faces = [axis.widened(size) for axis, size in zip(grid.axes, margin)]
+        exact = tuple(i for i in grid.finite if not margin[i])  # a listed value has no rounding
         with float64():
             for start in range(0, mask.size, batch):
                 numbers = np.arange(start, start + batch).clip(max=mask.size - 1)
-                lo, hi = grid.bounds(np.stack(np.unravel_index(numbers, shape), axis=-1))
-                verdicts = [
-                    _classify(enclosure, table, *box)[whole] for box in _wrapped(grid, lo - margin, hi + margin)
-                ]
+                cells = np.unravel_index(numbers, shape)
+                lo, hi = (np.stack([ends[side][k] for ends, k in zip(faces, cells)]) for side in (0, 1))
+                verdicts = [_classify(enclosure, exact, table, *box)[whole] for box in _wrapped(grid, lo, hi, exact)]
                 mask.flat[numbers] = (np.all if whole else np.any)(verdicts, axis=0)
         return np.broadcast_to(mask, grid.shape).copy()
 
@@ -90,10 +92,10 @@ class Sublevel(Set):
         return f"Sublevel({getattr(self.g, '__name__', 'g')})"
 
 
-def _wrapped(grid: Grid, lo: np.ndarray, hi: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+def _wrapped(grid: Grid, lo: np.ndarray, hi: np.ndarray, exact: Shape) -> list[tuple[np.ndarray, np.ndarray]]:
     """Boxes (n, P) on the grid that cover the given ones: `g` is read there, and need not repeat."""
-    boxes = [(lo.T, hi.T)]
-    for i in np.flatnonzero(grid.periodic):
+    boxes = [(lo, hi)]
+    for i in [i for i, wraps in enumerate(grid.periodic) if wraps and i not in exact]:
         first, last, pieces = grid.lo[i], grid.hi[i], []
         period, doubt = last - first, 4 * EPS * grid.axes[i].scale
         for lo, hi in boxes:
@@ -106,10 +108,14 @@ def _wrapped(grid: Grid, lo: np.ndarray, hi: np.ndarray) -> list[tuple[np.ndarra
     return boxes
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _classify(enclosure: Enclosure, table: iv.Interval, lo: Array, hi: Array) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _classify(enclosure: Enclosure, exact: Shape, table: iv.Interval, lo: Array, hi: Array) -> tuple[Array, Array]:
     """Which boxes may touch the set, and which lie inside it."""
-    values = enclosure.image([iv.outward(*ends) for ends in zip(lo, hi)], iv.Interval(table.lo[:, 0], table.hi[:, 0]))
+    box = [iv.Interval(*ends) if i in exact else iv.outward(*ends) for i, ends in enumerate(zip(lo, hi))]
+    table = iv.Interval(table.lo[:, 0], table.hi[:, 0])
+    values = enclosure.image(box, table)
+    if exact:  # so that `mode - 1 <= 0` is true for the value 1
+        values = list(map(iv.cut, values, enclose(enclosure.rate, box, table, keep_signs=True)))
     yes = jnp.ones(lo.shape[1:], bool)
     touching = functools.reduce(jnp.logical_and, [~((g.lo > 0) & (g.lo <= g.hi)) for g in values], yes)
     return touching, functools.reduce(jnp.logical_and, [(g.hi <= 0) & (g.lo <= g.hi) for g in values], yes)

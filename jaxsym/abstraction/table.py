@@ -35,13 +35,13 @@ class Table:
         self._kernel, self._shortcut = kernel, shortcut
         self._placement = placement = setting.placement
         self._params, self._inputs = placement.put(params), len(setting.plant.inputs)
-        uniform, periodic, relative = zip(*kernel.kinds)
+        uniform, periodic, relative, *_ = zip(*kernel.kinds)
         self.core_shape = tuple(1 if left_out else size for left_out, size in zip(relative, room))
         self._share = -(-_bits.words_for(math.prod(self.core_shape)) // placement.size)
         channels, actions = 2 * len(room) * (2 if setting.paths else 1), self._inputs * len(setting.holds)
         self.shape = self._share * placement.size, channels, actions, _bits.WORD
         self.layout = Layout(
-            shape=setting.grid.shape,
+            shape=setting.space.shape,
             room=room,
             periodic=periodic,
             uniform=uniform,

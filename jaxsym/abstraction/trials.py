@@ -14,6 +14,7 @@ from jaxsym._types import Floats, Integers
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.feedback import Loop, as_input
 from jaxsym.plants.plant import Plant
+from jaxsym.plants.system import System
 from jaxsym.programs.agreement import Trial
 from jaxsym.programs.constants import nested
 from jaxsym.programs.expression import Graph, UnsupportedOperationError
@@ -34,7 +35,7 @@ class Points(NamedTuple):
 
     @classmethod
     def on(cls, grid: Grid, inputs: Floats, slack: Floats | None = None, law: Law | None = None) -> "Points":
-        rng = np.random.default_rng(0)
+        rng, finite, grid = np.random.default_rng(0), grid.finite, grid.plain
         # In each round, each sixteenth of each axis has one point.
         places = rng.random((_POINTS // _ROUND, _ROUND, grid.ndim)).argsort(axis=1).reshape(_POINTS, -1)
         shares = (places + rng.random(places.shape)) / _ROUND
@@ -42,6 +43,8 @@ class Points(NamedTuple):
         by_cell = [np.interp(s * axis.cells, range(axis.cells + 1), axis.edges) for s, axis in zip(shares.T, grid.axes)]
         by_length = grid.lo + shares * (grid.hi - grid.lo)
         x = np.where(np.arange(_POINTS)[:, None] // _ROUND % 2, by_length, np.transpose(by_cell))
+        for i, listed in finite.items():
+            x[:, i] = listed.values[(shares[:, i] * listed.cells).astype(int)]
         choices = np.concatenate([rng.permutation(len(inputs)) for _ in range(-(-_POINTS // len(inputs)))])[:_POINTS]
         if law is not None:
             return cls(x, choices, np.nan_to_num(law(x, choices), posinf=0, neginf=0))
@@ -55,9 +58,21 @@ def check_plant(plant: Plant, grid: Grid) -> None:
         points, law = Points.on(grid, plant.inputs), plant.law
         leaves = Leaves(law.program, list(points.x.T), list(law.table[:, points.choices]))
         trial = Trial("feedback", plant.feedback, {"x": points.x, "v": points.u}, plant.law_jaxpr, leaves)
-        trial.check(_tracing("feedback", functools.partial(as_input, plant.feedback), trial))
+        trial.check(tracing("feedback", functools.partial(as_input, plant.feedback), trial))
     traced, trial = plant.held if isinstance(plant, Loop) else plant, plant_trial(plant, grid)
-    trial.check(_tracing("f", traced.system, trial))
+    trial.check(tracing("f", traced.system, trial))
+
+
+def draw_uncertain(system: System) -> Floats:
+    """(P, entries of w)."""
+    if (box := system.uncertain) is None:
+        return np.zeros((_POINTS, 0))
+    shares = np.random.default_rng(1).random((_POINTS, len(box.lo)))
+    return box.lo * (1 - shares) + box.hi * shares
+
+
+def arguments_at(points: Points, w: Floats) -> dict[str, Floats]:
+    return {"x": points.x, "u": points.u} | ({"w": w} if w.size else {})
 
 
 def plant_trial(plant: Plant, grid: Grid) -> Trial:
@@ -67,11 +82,8 @@ def plant_trial(plant: Plant, grid: Grid) -> Trial:
     else:
         points, system, traced = Points.on(grid, plant.inputs, plant.input_slack), plant.system, plant
         loose, choices = points.u[:, plant.input_slack > 0], points.choices
-    arguments, states = {"x": points.x, "u": points.u}, [*points.x.T, *loose.T]
-    if (box := system.uncertain) is not None:
-        shares = np.random.default_rng(1).random((_POINTS, len(box.lo)))
-        arguments["w"] = box.lo * (1 - shares) + box.hi * shares
-        states += list(arguments["w"].T)
+    w = draw_uncertain(system)
+    arguments, states = arguments_at(points, w), [*points.x.T, *loose.T, *w.T]
     try:
         leaves = Leaves(traced.graph.program(traced.written[: grid.ndim]), states, list(traced.table[:, choices]))
     except UnsupportedOperationError:
@@ -118,9 +130,9 @@ class Checked(NamedTuple):
         outputs = tracer.trace(jaxpr, points.x.shape[1], inputs, loose)
         states, rows = [*points.x.T, *points.u.T[loose]], [row[points.choices] for row in graph.table]
         trial = Trial(name, function, arguments, jaxpr, Leaves(graph.program(outputs), states, rows))
-        trial.check(_tracing(name, as_vector, trial))
+        trial.check(tracing(name, as_vector, trial))
         return cls(graph, outputs)
 
 
-def _tracing(name: str, function: Callable[..., jax.Array], trial: Trial) -> Callable[[], ClosedJaxpr]:
+def tracing(name: str, function: Callable[..., jax.Array], trial: Trial) -> Callable[[], ClosedJaxpr]:
     return functools.partial(make_jaxpr, name, function, *(aval.size for aval in trial.jaxpr.in_avals))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats
-from jaxsym.abstraction import sampled_loop, stops
+from jaxsym.abstraction import sampled_loop, stepping, stops
 from jaxsym.abstraction.bounds import Bound, Cells, Prepared, Propagator, Reached, Setting
 from jaxsym.abstraction.sharing import Maps, shared
 from jaxsym.abstraction.stops import Stops
@@ -23,6 +23,8 @@ from jaxsym.enclosures.substep import Grain, Motion, Reach
 from jaxsym.enclosures.walls import Walls
 from jaxsym.geometry.axes import Axis
 from jaxsym.plants.feedback import Loop
+
+_SIDES_BEYOND = 4  # so far past an open end, a hold is given up
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,7 +43,9 @@ class Validated(Bound):
         plant = setting.plant
         dtype, discrete = np.dtype(self.precision).type, plant.system.discrete
         grains = [Grain(*np.array(_grain(axis), dtype)) for axis in setting.grid.axes]
-        domain = [iv.narrow(*_domain(axis, plant.ignores(i)), dtype) for i, axis in enumerate(setting.grid.axes)]
+        domain = [iv.narrow(*_domain(axis, setting.ignores(i)), dtype) for i, axis in enumerate(setting.grid.axes)]
+        if setting.hybrid is not None:
+            return [stepping.prepare(setting, setting.hybrid, grains, domain, dtype)]
         if isinstance(plant, Loop):
             return [sampled_loop.prepare(setting, plant, grains, domain, dtype)]
         enclosure, table = Enclosure.of(plant.graph, plant.uncertain.nominal, plant.axes, not discrete, plant.uncertain)
@@ -75,7 +79,8 @@ def _domain(axis: Axis, ignored: bool) -> tuple[float, float]:
     """A box that reaches beyond these limits has plainly left the grid."""
     if axis.periodic or ignored:
         return -np.inf, np.inf
-    return axis.lo - axis.widths[0], axis.hi + axis.widths[-1]
+    below, above = np.where(axis.open_ends, _SIDES_BEYOND * (axis.hi - axis.lo), axis.widths[[0, -1]])
+    return axis.lo - below, axis.hi + above
 
 
 class _Numbers(NamedTuple):
@@ -116,7 +121,7 @@ class _Enclosing(Propagator[_Numbers]):
         if numbers.walls is not None:
             box = numbers.walls.confine(box)  # only the slack against rounding is beyond them
         motion = Motion(self.enclosure, numbers.table, list(numbers.noise), numbers.grains, numbers.walls)
-        return motion, starting(motion, box, self.paths)
+        return motion, starting(box, self.paths, numbers.walls is not None)
 
 
 def _maps(

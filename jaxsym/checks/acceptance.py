@@ -83,9 +83,9 @@ class _Runs:
         """
         rows = np.full(len(self._monitor.finished) + 1, len(states))  # the last row is for all the others, and REJECTED
         rows[states] = range(len(states))
-        suspects = np.zeros((len(states) + 1, self._model.grid.size), bool)
+        suspects = np.zeros((len(states) + 1, self._model.space.size), bool)
         suspects[:-1] = [self._sources(state) for state in states]
-        labels, everywhere = self._machine.strategy.labels.ravel(), np.arange(self._model.grid.size)
+        labels, everywhere = self._machine.strategy.labels.ravel(), np.arange(self._model.space.size)
 
         def onward(landing: Landing) -> Mask:
             moved = rows[self._monitor.next_state[landing[0]]][labels], everywhere
@@ -112,7 +112,7 @@ class _Runs:
 
     def _leading_to(self, state: int, asked: Mask, onward: Callable[[Landing], Mask]) -> Mask:
         """The `asked` cells with an allowed action that can end in a cell which is `onward` from its landing."""
-        grid, leading, onward = self._model.grid, np.zeros_like(asked), functools.cache(onward)
+        grid, leading, onward = self._model.space, np.zeros_like(asked), functools.cache(onward)
         for way, chosen in self._walks.allowed(state, asked):
             wanted = functools.reduce(np.logical_or, map(onward, self._walks.walk(state, way)[0])).reshape(grid.shape)
             if wanted.any():

@@ -9,6 +9,7 @@ from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym.abstraction.assumptions import bound_shortfall
 from jaxsym.abstraction.model import Model
+from jaxsym.abstraction.stages import Stage
 from jaxsym.abstraction.trials import Points, plant_trial
 from jaxsym.checks import certificate, costs
 from jaxsym.checks.posed import Posed
@@ -102,8 +103,9 @@ def audit(
 
 
 def _same_tables(model: Model, controller: Machine) -> bool:
-    ours, theirs = ([item.inputs, np.array(item.holds), *item.grid.edges] for item in (model, controller))
-    return len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
+    ours, theirs = ([item.inputs, np.array(item.holds), *item.space.cells.edges] for item in (model, controller))
+    same_kinds = model.grid.finite.keys() == controller.grid.finite.keys()
+    return same_kinds and len(ours) == len(theirs) and all(map(np.array_equal, ours, theirs))
 
 
 def _controller_fault(
@@ -115,6 +117,10 @@ def _controller_fault(
     if controller.input_slack is not None and (controller.input_slack > model.input_slack).any():
         given, covered = _checks.listed(controller.input_slack), _checks.listed(model.input_slack)
         return f"The controller's filter has input_slack = {given}, but the model covers only {covered}.", 0
+    if (ours := model.actuator) is not None and (theirs := controller.actuator) is not None:
+        is_alike = np.array_equal(ours.values, theirs.values) and np.array_equal(ours.ramps, theirs.ramps)
+        if ours.late != theirs.late or not is_alike:
+            return "The controller was made for another delay or rate limit than the model has.", 0
     promise = _own_promise(model, controller) if spec is None else spec.promise
     if promise.tends_to is not None and controller.final is None:
         return "The controller has no law to bring the state to the point.", 0
@@ -124,8 +130,8 @@ def _controller_fault(
         return fault, 0
     in_runs, unfinished = broken_promise(model, motion, controller, promise, samples, rng)
     if controller.tau is None:  # an imported controller counts no steps
-        promise = Promise(promise.always, promise.avoid)
-    cells = CellSets(promise, model.grid, model.measurement_error)
+        promise = Promise(promise.always, promise.avoid, until=promise.until)
+    cells = CellSets.of(promise, model)
     in_table = next(certificate.faults(model, controller, cells), None)
     in_table = in_table or next(costs.cost_faults(model, controller, cells, leeway=costs.ROUNDING), None)
     return " ".join(filter(None, [in_runs, in_table])) or None, unfinished
@@ -157,18 +163,26 @@ def _trace_fault(model: Model) -> str | None:
     """Where a plain call of the user's function differs from its trace, both as they are now."""
     inputs = model.inputs if model.law is None else Points.on(model.grid, model.inputs, law=model.law).u
     with float64():
-        return plant_trial(Plant(model.system, model.grid.ndim, inputs), model.grid).fault()
+        if model.hybrid is None:
+            return plant_trial(Plant(model.system, model.grid.ndim, inputs), model.space.extended).fault()
+        stages = (
+            Stage(Plant(s.system, s.whole.axes, s.whole.inputs, reads_all=False), s.fixed) for s in model.hybrid.stages
+        )
+        return next(filter(None, (stage.trial(model.space.extended).fault() for stage in stages)), None)
 
 
 def _own_promise(model: Model, controller: Machine) -> Promise:
     """As much of the promise as the controller's own cells tell."""
     strategy, ends = controller.strategy, bool(controller.strategy.finished.any())
-    if not controller.targets.any():
+    # An array over the grid cannot name the targets past an open end, nor those that depend on the acting input.
+    # The cells where a `Stay` ends are no targets either.
+    has_targets = controller.targets.any() and (controller.targets[-1] | (controller.steps != 0)).all()
+    if not (has_targets and model.space.is_grid):
         return Promise(ends=ends)
     targets = tuple(map(CellMask, controller.targets))
     if controller.final is not None:
         return Promise(targets=targets, tends_to=controller.final.point)
-    repeats = bool(strategy.completes[strategy.next_mode[strategy.completes]].any())
+    repeats = bool(strategy.completes[strategy.next_mode[strategy.completes]].any()) or (len(targets) > 1 and not ends)
     # On its way a run may leave the cells that it comes back to, and only the goal knows how far.
     stays = not (ends or repeats or model.table.layout.has_paths)
     return Promise(targets=targets, afterwards=targets[-1] if stays else None, repeats=repeats, ends=ends)

@@ -34,12 +34,17 @@ def certify(model: Model, machine: Machine, cells: CellSets) -> None:
 def faults(model: Model, machine: Machine, cells: CellSets) -> Iterator[str]:
     """What is wrong with the machine, in words."""
     strategy = machine.strategy
-    if any((claimed & ~target).any() for claimed, target in zip(machine.targets, cells.targets)):
+    if any((strategy.labelled(claim) & ~target).any() for claim, target in zip(strategy.in_target, cells.targets)):
         yield "The controller counts a cell as a target that the specification does not."
+    ending = np.asarray(strategy.finished[strategy.next_mode[~strategy.finished]].any(axis=0))
+    if cells.until is not None and (strategy.labelled(ending) & ~cells.until).any():
+        yield "The controller ends its task in a cell that is not in the set `until`."
+    if machine.hurries():
+        yield "The controller allows a hold that ends before its change of input has."
     last: _Claim | None = None
     # A final law has a proof and a certificate of its own.
     for mode in np.flatnonzero(~strategy.finished[: strategy.modes - (machine.final is not None)]).tolist():
-        table, ahead = strategy.table[mode], machine.steps if mode == 0 else strategy.steps_from(mode)
+        table, ahead = strategy.table[mode], machine.whole_steps if mode == 0 else strategy.steps_from(mode)
         # The cells in which a run can be once it has moved to this mode.
         entered = strategy.labelled((strategy.next_mode == mode).any(axis=0))
         if last is None or last.table != table or not np.array_equal(last.ahead, ahead):
@@ -75,10 +80,10 @@ class _Claim:
         allowed, wins = machine.strategy.allowed[self.table], machine.strategy.steps[self.table] >= 0
         has_input = functools.reduce(np.bitwise_or, np.moveaxis(allowed, -1, 0)) != 0
         if (odd := fresh & (wins != has_input)).any():
-            cell = self._named(int(odd.argmax()))
+            cell = self._model.space.name(int(odd.argmax()))
             yield (
                 f"The winning cell {cell} has no input."
-                if wins[tuple(cell)]
+                if wins.flat[odd.argmax()]
                 else f"The losing cell {cell} has an input."
             )
         numbers = np.flatnonzero(fresh & wins).astype(np.int32)
@@ -90,7 +95,7 @@ class _Claim:
             periods = np.array(machine.holds, np.int32).take(lengths)
             broken = self._broken(sources, periods, self._model.table.boxes(sources, actions))
             if broken.any():
-                pair = f"input {inputs[broken.argmax()]} in cell {self._named(sources[broken.argmax()])}"
+                pair = f"input {inputs[broken.argmax()]} in cell {self._model.space.name(sources[broken.argmax()])}"
                 if machine.holds != (1,):
                     pair += f" for {periods[broken.argmax()]} periods"
                 yield f"The controller allows {pair}, which can break its promise."
@@ -111,7 +116,7 @@ class _Claim:
 
     def _broken(self, numbers: Integers, periods: Integers | int, boxes: Integers) -> Mask:
         """Which `boxes` (blocks, 2, n, P) are disabled, may fail to come nearer, or may stray on the way."""
-        cells, periodic = self._cells, self._model.grid.periodic
+        cells, periodic = self._cells, self._model.space.periodic
         broken = (boxes[:, 1, 0] == 0).any(axis=0)
         if broken.any():
             boxes[:, 1] = np.maximum(boxes[:, 1], 1)  # an empty box has no maximum
@@ -121,11 +126,8 @@ class _Claim:
         keeps_mode = self._machine.strategy.watches is None or np.equal(periods, 1)  # `watched_faults` has the others
         broken |= keeps_mode & (box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most))
         for path in paths:
-            zones = np.where(cells.free, _FREE, _FORBIDDEN)
+            zones = np.where(cells.corridor, _FREE, _FORBIDDEN)
             if stays:
                 zones[cells.afterwards] = _STAYING
             broken |= box_maxima(zones, periodic, *path) > np.where((steps == 0) & stays, _STAYING, _FREE)
         return broken
-
-    def _named(self, number: int) -> list[int]:
-        return [int(i) for i in np.unravel_index(number, self.ahead.shape)]

@@ -25,26 +25,29 @@ def cost_faults(model: Model, machine: Machine, cells: CellSets, leeway: float =
     """Every allowed action must have: its price + the largest bound in its box <= the cell's bound * (1 + leeway)."""
     if cells.cost is None:
         return
-    bounds, actions = machine.cost, machine.actions
+    bounds, actions = machine.cost if machine.whole_cost is None else machine.whole_cost, machine.actions
     if bounds is None:
         yield "The specification has a cost, and the controller has no bound on it."
         return
-    if not (bounds >= 0).all() or not np.array_equal(np.isfinite(bounds), machine.winning):
+    if not (bounds >= 0).all() or not np.array_equal(np.isfinite(bounds), machine.whole_steps >= 0):
         yield "The controller's cost must be at least 0, and finite just where a cell wins."
         return
-    numbers = np.flatnonzero(machine.steps > 0)
+    if not np.array_equal(np.asarray(machine.cost), machine.space.own(bounds, machine.packing.rest)):
+        yield "The controller's cost is not that of its tables."
+    numbers = np.flatnonzero(machine.whole_steps > 0)
     if not numbers.size:
         return
-    table = prices(model, cells.cost, cells.free & ~machine.targets[-1]).reshape(-1, actions)
+    target = machine.strategy.labelled(machine.strategy.in_target[-1])
+    table = prices(model, cells.cost, cells.free & ~target).reshape(-1, actions)
     table = np.broadcast_to(table, (bounds.size, actions))
     allowed = machine.strategy.allowed[0].reshape(bounds.size, -1)
     for sources, choices in allowed_pairs(numbers, allowed[numbers]):
         first, width = model.table.boxes(sources, choices)[Block.END]
         enabled, ahead = width[0] > 0, np.full(len(sources), np.inf)
-        ahead[enabled] = box_maxima(bounds, model.grid.periodic, first[:, enabled], width[:, enabled])
+        ahead[enabled] = box_maxima(bounds, model.space.periodic, first[:, enabled], width[:, enabled])
         broken = ~(sum_above(table[sources, choices], ahead) <= bounds.take(sources) * (1 + leeway))
         if broken.any():
-            cell = [int(i) for i in np.unravel_index(sources[broken.argmax()], bounds.shape)]
+            cell = model.space.name(sources[broken.argmax()])
             number = choices[broken.argmax()] % len(machine.inputs)
             yield f"The controller allows input {number} in cell {cell}, which can cost more than its bound."
 
@@ -62,8 +65,7 @@ class Meter:
         grid, u = self._grid, inputs.reshape(paying.size, -1)
         least = np.full(paying.size, np.inf)  # an undefined cost stays so
         for move in [np.zeros(grid.ndim), *np.diag(doubt), *-np.diag(doubt)]:
-            x = states.reshape(-1, grid.ndim) + move
-            x = np.where(grid.periodic, grid.lo + (x - grid.lo) % (grid.hi - grid.lo), x)
+            x = grid.wrap(states.reshape(-1, grid.ndim) + move)
             with float64():
                 least = np.fmin(least, np.asarray(self._cost(x, u))[:, 0])
         return np.where(paying, least.reshape(paying.shape), 0).cumsum(axis=1)

@@ -1,16 +1,20 @@
 """Why nothing wins, or nothing but the target, in words."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxsym._checks import listed
 from jaxsym.abstraction.model import Model
+from jaxsym.abstraction.outer import can_follow
+from jaxsym.controllers.strategy import Strategy
 from jaxsym.geometry.arcs import arc
 from jaxsym.geometry.sets import Box, CellMask, Set
 from jaxsym.goals.promise import CellSets
 from jaxsym.goals.spec import Setback, Spec
 
 
-def diagnosis(model: Model, spec: Spec, cells: CellSets, setback: Setback | None) -> str | None:
+def diagnosis(model: Model, spec: Spec, cells: CellSets, strategy: Strategy, setback: Setback | None) -> str | None:
     for name, region in spec.goals.items():
         if not (cells.inside(region) & cells.free).any():
             return f"Nothing wins. {name} {_set_cause(model, region, spec.promise.avoid)}"
@@ -19,7 +23,38 @@ def diagnosis(model: Model, spec: Spec, cells: CellSets, setback: Setback | None
             "Nothing wins. No input is admissible on any whole cell of the target, or f cannot be enclosed there. "
             "Check that admissible(x, u) is at most 0 for some input in the target."
         )
-    return None if setback is None else f"{setback.words} {_dynamics_cause(model, setback.cells, setback.moving)}"
+    space, actuator = model.space, model.actuator
+    if setback is None and not space.is_grid:
+        won = strategy.steps_from(0) >= 0
+        if actuator is not None and space.anywhere(won).any() and not space.own(won, actuator.rest).any():
+            return (
+                f"Nothing wins while the input {listed(model.inputs[actuator.rest])} is acting, as it is at the start "
+                "of a run. Some cells do with another: see controller.start(acting=...)."
+            )
+        if not space.anywhere(won).any():
+            setback = Setback("Nothing on the grid wins.", cells.free, moving=bool(cells.targets))
+    if setback is None:
+        return None
+    suspects = space.anywhere(setback.cells)
+    suspects = suspects if suspects.any() else ~suspects
+    causes = *_other_causes(model, spec, cells), _dynamics_cause(model, suspects, setback.moving)
+    return " ".join([setback.words, *causes])
+
+
+def _other_causes(model: Model, spec: Spec, cells: CellSets) -> Iterator[str]:
+    yield from model.dead_ends
+    for i in [i for i, axis in enumerate(model.grid.axes) if axis.open and not spec.promise.ends]:
+        if not can_follow(model.plant, model.hybrid, i):
+            yield (
+                f"Past the open end of axis {i} nothing can be proved, since the motion depends on how far out the "
+                "state is. To let a run end there, use Stay(safe, until=grid.beyond)."
+            )
+    if cells.until is not None and model.between_samples and not (cells.until & cells.corridor).any():
+        yield "Between samples, a run must be safe right up to its sample in `until`. Use Stay(safe | until, until)."
+    if spec.has_masks and model.space.overhang.any():
+        yield "With a measurement error, an array does not hold the last cell before an open end. Use Box or Sublevel."
+    if model.actuator is not None:
+        yield "The actuator may be too late or too slow: compare with no delay and no rate limit."
 
 
 def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
@@ -41,14 +76,15 @@ def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
         for i in np.flatnonzero(grid.periodic):
             start, end = arc(grid.axes[i], region.lo[i], region.hi[i])
             sides[i] = end - start
+        sides[list(grid.finite)] = np.inf  # the set touches a value, and so holds it
         if (sides <= 0).any():
             axis = int(np.argmin(sides))
             if region.lo[axis] == region.hi[axis]:
                 return f"holds no whole cell: on axis {axis} it has zero width. Widen it to hold a cell or more."
             return f"holds no whole cell: on axis {axis} it only touches the grid's end. Move it or widen the grid."
         needed = np.minimum(sides / 2 - error, now)  # then a whole cell fits, wherever the edges fall
-        if (needed <= 0).any():
-            axis = int(np.argmin(needed))
+        if (too_narrow := sides / 2 <= error).any():
+            axis = int(too_narrow.argmax())
             return f"holds no whole cell: on axis {axis} it is no wider than twice the measurement error. Widen it."
     verb = "would do" if isinstance(region, Box) else "may do"
     return (
@@ -85,6 +121,7 @@ def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
     if not enabled.any():
         return "No box of the shortest hold stays on the grid. Shorten tau or the holds, or widen the grid."
     stuck = ((cells - lo) % np.array(model.grid.shape) <= hi - lo)[enabled].mean(axis=0) > 0.9
+    stuck[list(model.grid.finite)] = False
     spans = (hi - lo + 1)[enabled].mean(axis=0)
     # A wide box holds its own cell too, and a longer period would only widen it.
     if stuck.any() and spans.max() <= 4 and model.holds == (1,):
@@ -92,7 +129,8 @@ def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
         effect = "no progress is certain" if moving else "a drift outward cannot be undone"
         return (
             f"On axis {axes}, nearly every box still holds its own cell, so {effect}: tau is likely too short for "
-            'cells this large. Pass holds="auto", or else refine the grid or lengthen tau.'
+            'cells this large. Pass holds="auto", or else refine the grid or lengthen tau. '
+            "A state that only counts needs a finite axis instead: jaxsym.explain(problem, controller) tells."
         )
     causes = "the cells may be too large, the holds too short, or the inputs too weak or too few"
     if spans.max() > 4:

@@ -82,17 +82,18 @@ def watched_faults(model: Model, machine: Machine) -> Iterator[str]:
             if way.periods == 1:
                 continue
             ahead = functools.reduce(np.maximum, map(ranks, walks.walk(mode, way)[0]))
-            worst, steps = box_maxima(ahead, model.grid.periodic, *way.ends[..., chosen]), table.take(way.cells[chosen])
+            worst = box_maxima(ahead, model.space.periodic, *way.ends[..., chosen])
+            steps = table.take(way.cells[chosen])
             if ((worst == _LOSING) | ((steps > 0) & (worst > steps - way.periods))).any():
                 yield f"In mode {mode}, a hold of {way.periods} periods can break the controller's promise."
 
 
 def _ways(model: Model, machine: Machine) -> list[tuple[Way, Integers, Integers]]:
     """With the octet and the bit of each pair in a table. A large way comes in several parts."""
-    strategy, periodic = machine.strategy, model.grid.periodic
+    strategy, periodic = machine.strategy, model.space.periodic
     found: list[tuple[Way, Integers, Integers]] = []
-    anywhere = np.bitwise_or.reduce(strategy.allowed).reshape(model.grid.size, -1)
-    for cells, actions in allowed_pairs(np.arange(model.grid.size, dtype=np.int32), anywhere):
+    anywhere = np.bitwise_or.reduce(strategy.allowed).reshape(model.space.size, -1)
+    for cells, actions in allowed_pairs(np.arange(model.space.size, dtype=np.int32), anywhere):
         cells, actions = cells[actions < machine.actions], actions[actions < machine.actions]
         boxes = model.table.boxes(cells, actions)
         enabled = (boxes[:, 1, 0] > 0).all(axis=0)  # the rest of the certificate reports the others

@@ -29,6 +29,7 @@ class _Trials(NamedTuple):
     """The arguments of `closed_loop`, with a row for each run."""
 
     starts: np.ndarray
+    memories: np.ndarray
     errors: np.ndarray
     pushes: np.ndarray
     durations: np.ndarray
@@ -120,7 +121,9 @@ def _draw(
     errors[:, 0] = measured - starts
     # The pieces differ from run to run, so that together the runs look at every part of a period.
     durations = model.tau * rng.dirichlet(np.full(pieces, 2.0), (runs, periods + 1))
-    return _Trials(starts, errors, motion.pushes(corners(periods + 1, pieces, motion.push_size)), durations)
+    return _Trials(
+        starts, np.zeros(runs, int), errors, motion.pushes(corners(periods + 1, pieces, motion.push_size)), durations
+    )
 
 
 def _hard_cells(controller: Machine, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -155,7 +158,7 @@ class _Judge:
         return np.where(found.any(axis=1), found.argmax(axis=1), -1)
 
     def breaches(self, history: History, trials: _Trials, ran_out: np.ndarray, doubt: np.ndarray) -> Iterator[_Breach]:
-        grid, promise, path = self.model.grid, self.promise, _path(history)
+        grid, promise, path = self.model.space.extended, self.promise, _path(history)
         measured, samples = history.states + trials.errors, np.arange(path.shape[1])
         at_sample = np.arange(path.shape[2]) == 0
         defined = np.isfinite(path).all(axis=-1)
@@ -173,19 +176,24 @@ class _Judge:
             return binding & defined & at_sample
 
         rounds = _rounds([holds(target, doubt)[:, :, 0] for target in promise.targets], measured.shape[:2])
-        steps = self.controller.steps[tuple(grid.locate(measured[:, 0]).T)][:, None]
+        start = tuple(self.model.grid.locate(measured[:, 0]).T)
+        steps = self.controller.steps[start][:, None]
         # The promise binds from a winning start, up to and including the sample at which it ends.
         going, timed = np.repeat(steps >= 0, len(samples), axis=1), self.controller.tau is not None
         if promise.ends and promise.targets:
             going &= rounds == 0
+        elif promise.until is not None:
+            going &= ~np.logical_or.accumulate(holds(promise.until, doubt)[:, :, 0], axis=1)
         elif promise.ends:
             going &= ~np.logical_or.accumulate(self.controller.move(history.memories, measured).finished, axis=1)
         was_going = np.concatenate([steps >= 0, going[:, :-1]], axis=1)
-        binding = np.where(at_sample, was_going[..., None], going[..., None])
+        binding = np.where(at_sample & (promise.until is None), was_going[..., None], going[..., None])
 
         domain = Box(grid.lo, grid.hi)
         on_samples = at_sample | self.between_samples
         yield _Breach("is off the grid", binding & defined & on_samples & ~holds(domain, doubt))
+        unlisted = np.asarray((grid.locate(history.states)[..., list(grid.finite)] < 0).any(axis=-1))
+        yield _Breach("is not at a listed value", binding & defined & at_sample & unlisted[..., None])
         if promise.always is not None:
             yield _Breach("is outside the safe set", watched(promise.always) & ~holds(promise.always, doubt))
         if promise.avoid is not None:
@@ -193,7 +201,7 @@ class _Judge:
         if promise.targets and timed:
             due = (samples >= steps).astype(int)
             if promise.repeats:  # each further round starts in a winning cell, at most one hold after the last
-                due = due * (1 + (samples - steps) // (self.controller.steps.max() + self.controller.holds[-1]))
+                due = due * (1 + (samples - steps) // (self.controller.whole_steps.max() + self.controller.holds[-1]))
             late = binding & defined & at_sample & (rounds < due)[..., None]
             yield _Breach("has not reached its last target, which is due", late & (rounds == 0)[..., None])
             yield _Breach("has not gone round its targets again, which is due", late)
@@ -221,6 +229,12 @@ class _Judge:
             yield _Breach("is not yet near its point", binding & defined & at_sample & due & away)
 
         has_input = np.isfinite(history.inputs).all(axis=-1)
+        if (actuator := self.model.actuator) is not None and actuator.rate_limit is not None:
+            before = np.broadcast_to(self.model.inputs[actuator.rest], history.inputs[:, :1].shape)
+            too_fast = np.abs(
+                np.diff(history.inputs, axis=1, prepend=before)
+            ) > actuator.rate_limit * self.model.tau * (1 + 1e-9)
+            yield _Breach("gets an input that changes too fast", too_fast.any(axis=-1, keepdims=True) & at_sample)
         if self.model.admissible is not None:
             applied = np.asarray(self.motion.applied(history.inputs[:, :, None], trials.pushes))
             acting = has_input[..., None] & defined & (at_sample | (going[..., None] & on_samples))
@@ -228,7 +242,7 @@ class _Judge:
         if self._meter is not None and self.controller.cost is not None:
             applied = np.asarray(self.motion.applied(history.inputs, trials.pushes[:, :, 0]))
             paid = self._meter.paid(history.states, applied, going & has_input & defined[:, :, 0], doubt)
-            bound = self.controller.cost[tuple(grid.locate(measured[:, 0]).T)][:, None] * (1 + costs.ROUNDING)
+            bound = self.controller.cost[start][:, None] * (1 + costs.ROUNDING)
             yield _Breach("has paid more than controller.cost", (paid > bound)[..., None] & at_sample)
         lost = going & defined[:, :, 0] & ~has_input
         for move in np.concatenate([np.diag(doubt), -np.diag(doubt)]):
@@ -243,8 +257,7 @@ class _Judge:
         u = np.broadcast_to(inputs, (*path.shape[:-1], inputs.shape[-1])).reshape(-1, inputs.shape[-1])
         broken = np.ones(len(u), bool)
         for move in [np.zeros(grid.ndim), *np.diag(doubt), *-np.diag(doubt)]:
-            x = path.reshape(-1, grid.ndim) + move
-            x = np.where(grid.periodic, grid.lo + (x - grid.lo) % (grid.hi - grid.lo), x)
+            x = grid.wrap(path.reshape(-1, grid.ndim) + move)
             with float64():
                 broken &= ~(np.asarray(self._limits(x, u)) <= _ROUNDING_OF_LIMITS).all(axis=-1)
         return broken.reshape(path.shape[:-1])

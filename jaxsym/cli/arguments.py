@@ -93,6 +93,11 @@ def make_parser() -> argparse.ArgumentParser:
     sweep.add_argument("--max-cells", type=int, help="skip larger grids")
     for sub in (run, tune, sweep):
         sub.add_argument("--holds", type=_holds, help="for how many periods an input may be held: 1,2,4 or auto")
+    for sub in (run, sweep):
+        sub.add_argument("--delay", type=float, help="how long after its sample an input takes effect")
+        sub.add_argument(
+            "--rate-limit", type=_numbers, help="how fast the input may change: one value, or one a channel"
+        )
     show = command(commands.show, "show", "controller")
     for sub in (run, tune, show):
         sub.add_argument("--time-unit", metavar="UNIT", help="the plant's unit of time, as min; it converts nothing")

@@ -33,9 +33,8 @@ def list_examples(args: Namespace) -> Result:
 
 def run(args: Namespace) -> Result:
     """Solve a problem, save its controller, and draw it."""
-    problem = _varied(
-        args, memory=args.memory, devices=args.devices, bound=args.validated and js.Validated(args.validated)
-    )
+    bound = args.validated and js.Validated(args.validated)
+    problem = _varied(args, memory=args.memory, devices=args.devices, bound=bound, **_of_actuator(args))
     folder, lines = output_folder(args.out, args.source), []
     facts: Facts = {}
     announce(f"compiling and solving: {problem.grid.size:,} cells, {len(problem.inputs):,} inputs")
@@ -87,8 +86,7 @@ def tune(args: Namespace) -> Result:
 def sweep(args: Namespace) -> Result:
     """Solve at every combination of values. An interrupted sweep resumes."""
     problem, folder = load_problem(args.source), output_folder(args.out, args.source)
-    if args.holds is not None:
-        problem = problem.replace(holds=args.holds)
+    problem = problem.replace(**_given(holds=args.holds, **_of_actuator(args)))
     parameters = dict(args.parameter)
     if len(parameters) < len(args.parameter):
         raise ValueError("--parameter names a keyword twice. Give all its values at once, as in mass=1,2.")
@@ -133,21 +131,31 @@ def export(args: Namespace) -> Result:
     return _result({}, [], [target])
 
 
-def _varied(args: Namespace, **options: str | js.Validated | None) -> js.Problem:
-    given = {"tau": args.tau, "holds": args.holds, "time_unit": args.time_unit, **options}
-    changes = {name: value for name, value in given.items() if value is not None}
+def _varied(args: Namespace, **options: object) -> js.Problem:
+    changes = _given(tau=args.tau, holds=args.holds, time_unit=args.time_unit, **options)
     return load_problem(args.source).replace(eta=args.eta, deadzone=args.deadzone, **changes)
+
+
+def _of_actuator(args: Namespace) -> dict[str, object]:
+    limit = args.rate_limit
+    return {"delay": args.delay, "rate_limit": limit[0] if limit and len(limit) == 1 else limit}
+
+
+def _given(**flags: object) -> Facts:
+    return {name: value for name, value in flags.items() if value is not None}
 
 
 def _permitted(problem: js.Problem) -> np.ndarray:
     """The cells that are safe and clear of the obstacles. To lose the others is no surprise."""
-    grid, promise, error = problem.grid, problem.spec.promise, problem.measurement_error
+    grid, promise, error = problem.grid, problem.spec.promise, problem.options.error
     cells = np.ones(grid.shape, bool) if promise.always is None else promise.always.inside(grid, error)
     return cells if promise.avoid is None else cells & ~promise.avoid.touching(grid, error)
 
 
 def _describe(controller: js.Controller) -> tuple[Facts, Lines]:
     grid, won, worst = controller.grid, int(np.count_nonzero(controller.winning)), int(controller.steps.max())
+    actuator = controller.actuator
+    limit = None if actuator is None else actuator.rate_limit
     facts = {
         "kind": controller.kind,
         "shape": list(grid.shape),
@@ -155,6 +163,8 @@ def _describe(controller: js.Controller) -> tuple[Facts, Lines]:
         "inputs": len(controller.inputs),
         "tau": controller.tau,
         "holds": list(controller.holds),
+        "delay": 0.0 if actuator is None else actuator.delay,
+        "rate_limit": None if limit is None else [rate if rate < np.inf else None for rate in limit.tolist()],
         "winning_cells": won,
         "volume": controller.volume,
         "share": controller.volume / grid.volume(),
@@ -165,6 +175,10 @@ def _describe(controller: js.Controller) -> tuple[Facts, Lines]:
     period = "" if controller.tau is None else f", tau = {controller.tau:g}"
     if controller.holds != (1,):
         period += f", held for {', '.join(map(str, controller.holds))} periods"
+    if facts["delay"]:
+        period += f", delay {facts['delay']:g}"
+    if limit is not None:
+        period += f", rate limit {', '.join(f'{rate:g}' for rate in limit)}"
     within = f", within {worst} periods" if worst > 0 else ""
     return facts, [
         ("grid", f"{' x '.join(map(str, grid.shape))} = {grid.size:,} cells, {facts['inputs']} inputs{period}"),
@@ -232,7 +246,7 @@ def _simulate(problem: js.Problem, controller: js.Controller) -> js.Trajectories
         rng, numbers = np.random.default_rng(0), np.flatnonzero(controller.winning)
         numbers = rng.choice(numbers, min(len(numbers), 2000), replace=False)
         lo, hi = problem.grid.bounds(np.stack(np.unravel_index(numbers, problem.grid.shape), axis=-1))
-        starts = ((lo + hi) / 2)[np.argsort(rng.exponential(size=len(lo)) / (hi - lo).prod(axis=1))]
+        starts = ((lo + hi) / 2)[np.argsort(rng.exponential(size=len(lo)) / np.where(hi > lo, hi - lo, 1).prod(axis=1))]
     starts = starts[:_RUNS]
     worst = int(controller.steps[tuple(problem.grid.locate(starts).T)].max())
     staying = max(_PERIODS, 4 * controller.holds[-1], min(round(_SECONDS / problem.tau), _MOST_PERIODS))

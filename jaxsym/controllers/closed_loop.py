@@ -1,25 +1,25 @@
 """The true motion of a plant: under one input, and in a loop with a controller."""
 
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsym import _checks
 from jaxsym._types import Array, Floats
 from jaxsym.controllers.machine import Machine
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.adaptive import Accuracy, Batched, integrate
-from jaxsym.plants.system import System
+from jaxsym.plants.system import Jump, System
 from jaxsym.programs.snapshot import as_function, make_jaxpr
 
 
 def accuracy_on(grid: Grid, tau: float, tolerance: float, least_steps: int) -> Accuracy:
     """Errors are measured against the state, but at least the narrowest cell and at most the side of the grid."""
     narrowest = np.array([axis.widths.min() for axis in grid.axes])
-    return Accuracy(tolerance, narrowest, grid.hi - grid.lo, tau / least_steps, 10 * tolerance**0.5 * tau, 2)
+    return Accuracy(tolerance, narrowest, grid.sides, tau / least_steps, 10 * tolerance**0.5 * tau, 2)
 
 
 class Motion:
@@ -31,13 +31,14 @@ class Motion:
 
     def __init__(self, system: System, grid: Grid, channels: int, input_slack: Floats | None = None) -> None:
         self.system, self.grid = system, grid
-        disturbance = _checks.per_axis("disturbance", system.disturbance, grid.ndim)
+        disturbance = grid.per_axis("disturbance", system.disturbance)
         w = np.zeros((2, 0)) if system.uncertain is None else np.array([system.uncertain.lo, system.uncertain.hi])
         slack = input_slack if input_slack is not None and input_slack.any() else np.zeros(0)
         self._lo, self._hi = np.concatenate([[-disturbance, disturbance], w, [-slack, slack]], axis=1)
         self._offsets_from = grid.ndim + w.shape[1]
         sizes = [grid.ndim, channels] if system.uncertain is None else [grid.ndim, channels, w.shape[1]]
         self._f: Callable[..., jax.Array] = as_function(make_jaxpr("f", system, *sizes))
+        self._jump = None if system.jump is None else as_function(make_jaxpr("jump", Jump.of(system), *sizes))
 
     @property
     def push_size(self) -> int:
@@ -55,23 +56,40 @@ class Motion:
         """The input that the plant gets."""
         return u + push[..., self._offsets_from :] if self.push_size > self._offsets_from else u
 
+    def _arguments(self, u: jax.Array, push: jax.Array) -> list[Array]:
+        w = [] if self.system.uncertain is None else [push[self.grid.ndim : self._offsets_from]]
+        return [self.applied(u, push), *w]
+
     def f(self, x: jax.Array, u: jax.Array, push: jax.Array) -> jax.Array:
-        n = self.grid.ndim
-        w = [] if self.system.uncertain is None else [push[n : self._offsets_from]]
-        return self._f(x, self.applied(u, push), *w) + push[:n]
+        return self._f(x, *self._arguments(u, push)) + push[: self.grid.ndim]
 
     def period(
-        self, thorough: bool, accuracy: Accuracy, x: jax.Array, u: jax.Array, pushes: jax.Array, durations: jax.Array
+        self,
+        thorough: bool,
+        accuracy: Accuracy,
+        x: jax.Array,
+        u: jax.Array,
+        pushes: jax.Array,
+        durations: jax.Array,
+        earlier: tuple[jax.Array, float] | None = None,
     ) -> tuple[jax.Array, jax.Array]:
         """The states (pieces, n) after each piece of one period, and whether the integrator ran out of attempts.
 
         A piece has its own push and duration. A discrete plant's period is one piece.
+        `earlier` is another input that acts at the start of the period, and for how long.
         """
+        if self._jump is not None:
+            x = jnp.asarray(self.grid.snap(self._jump(x, *self._arguments(earlier[0] if earlier else u, pushes[0]))))
         if self.system.discrete:
-            return self.f(x, u, pushes[0])[None], jnp.zeros((), bool)
+            return jnp.asarray(self.grid.snap(self.f(x, u, pushes[0])))[None], jnp.zeros((), bool)
+        inputs = jnp.broadcast_to(u, (len(durations), len(u)))
+        if earlier is not None:  # each piece is split in two, one of which is mostly empty
+            early = jnp.clip(earlier[1] - (jnp.cumsum(durations) - durations), 0, durations)
+            durations, pushes = jnp.stack([early, durations - early], axis=1).ravel(), jnp.repeat(pushes, 2, axis=0)
+            inputs = jnp.tile(jnp.stack([earlier[0], u]), (len(early), 1))
 
-        def piece(x: jax.Array, given: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            push, duration = given
+        def piece(x: jax.Array, given: tuple[jax.Array, ...]) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            u, push, duration = given
             x, ran_out = integrate(lambda y: self.f(y, u, push), x, duration, accuracy, thorough)
             # A state that settles on a face of the grid must not fall off it by the integrator's error.
             on_grid = jnp.clip(x, self.grid.lo, self.grid.hi)
@@ -80,8 +98,9 @@ class Motion:
             )
             return x, (x, ran_out)
 
-        path, ran_out = jax.lax.scan(piece, x, (pushes, durations))[1]
-        return path, ran_out.any()
+        path, ran_out = jax.lax.scan(piece, x, (inputs, pushes, durations))[1]
+        path = path if earlier is None else path[1::2]
+        return path.at[-1].set(self.grid.snap(path[-1])), ran_out.any()
 
 
 class History(NamedTuple):
@@ -93,28 +112,42 @@ class History(NamedTuple):
     between: np.ndarray  # (runs, T + 1, pieces - 1, n): states on the way to the next sample
 
 
-def closed_loop(motion: Motion, controller: Machine, runs: int) -> Batched[History]:
-    """A function of an accuracy and, for each run: the start (n,), the measurement errors (T + 1, n), the
+def closed_loop(motion: Motion, controller: Machine, runs: int, tau: float | None = None) -> Batched[History]:
+    """A function of an accuracy and, for each run: the start (n,), the memory, the measurement errors (T + 1, n), the
     pushes (T + 1, pieces, ...) and the durations (T + 1, pieces). No period follows the last sample.
+
+    `tau` is the period, if it is not the controller's own.
     """
+    actuator, whole, rest = controller.actuator, 0, 0.0
+    if actuator is not None and controller.tau is not None:
+        period = tau or controller.tau
+        whole, share = divmod(actuator.late * Fraction(controller.tau) / Fraction(period), 1)
+        rest = float(share) * period
 
     def run(
-        thorough: bool, accuracy: Accuracy, start: jax.Array, errors: jax.Array, pushes: jax.Array, durations: jax.Array
+        thorough: bool, accuracy: Accuracy, start: jax.Array, memory: jax.Array, *noise: jax.Array
     ) -> tuple[History, jax.Array]:
         def sample(
-            carry: tuple[jax.Array, jax.Array], given: tuple[jax.Array, ...]
-        ) -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, ...]]:
-            (x, memory), (error, push, duration) = carry, given
+            carry: tuple[jax.Array, ...], given: tuple[jax.Array, ...]
+        ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
+            (x, memory, sent), (error, push, duration) = carry, given
             updated, u = map(jnp.asarray, controller.step(memory, x + error))
             lost = jnp.isnan(u).any()
             # f is only ever given one of the controller's inputs, and a lost run takes no time.
             applied = jnp.where(lost, controller.inputs[0].copy() if controller.law is None else 0, u)
-            path, ran_out = motion.period(thorough, accuracy, x, applied, push, jnp.where(lost, 0, duration))
+            sent = jnp.concatenate([applied[None], sent[:-1]])  # the latest first
+            earlier = (sent[whole + 1], rest) if rest else None
+            path, ran_out = motion.period(
+                thorough, accuracy, x, sent[whole], push, jnp.where(lost, 0, duration), earlier
+            )
             path = jnp.where(lost | ~jnp.isfinite(path), jnp.nan, path)
-            return (path[-1], updated), (x, memory, u, path[:-1], ran_out)
+            return (path[-1], updated, sent), (x, memory, u, path[:-1], ran_out)
 
-        first = start, jnp.asarray(controller.initial_memory, jnp.int32)
-        *history, ran_out = jax.lax.scan(sample, first, (errors, pushes, durations.at[-1].set(0)))[1]
+        memory, sent = memory.astype(jnp.int32), jnp.zeros((whole + 2, controller.channels))
+        if actuator is not None:
+            sent += jnp.asarray(controller.inputs.copy())[controller.packing.unpack(memory).input]
+        first: tuple[jax.Array, ...] = start, memory, sent
+        *history, ran_out = jax.lax.scan(sample, first, (*noise[:-1], noise[-1].at[-1].set(0)))[1]
         return History._make(history), ran_out.any()
 
     return Batched(run, runs)

@@ -53,6 +53,9 @@ class InputBoxes:
             rounded = inputs.astype(dtype)
         return cls(np.where(lo < hi, lo + 0, rounded), np.where(lo < hi, hi, rounded))  # adding 0 turns -0 into 0
 
+    def first(self, count: int) -> "InputBoxes":
+        return InputBoxes(self.lo[:count], self.hi[:count])
+
     def nearest(self, allowed: Array, wish: Array) -> Array:
         """A mask (..., M) of the `allowed` (..., M) boxes that are nearest to the wish (..., m); all if it is NaN."""
         xp = jnp if is_traced(allowed, wish) else np

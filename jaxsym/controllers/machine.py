@@ -13,8 +13,11 @@ from jaxsym import _checks
 from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats, Integers, Mask, Steps
 from jaxsym.controllers.filter import InputBoxes, checked_wish
+from jaxsym.controllers.memory import Memory, Packing
 from jaxsym.controllers.strategy import Strategy
 from jaxsym.geometry.grid import Grid
+from jaxsym.geometry.space import Space
+from jaxsym.plants.actuator import Actuator
 from jaxsym.programs.law import FinalLaw, Law
 
 Kind = TypeVar("Kind", bound="Machine")
@@ -40,8 +43,8 @@ class Move(NamedTuple):
 class Machine:
     """Maps a memory and a measured state to the next memory and an input.
 
-    The memory is `mode + modes * (input + M * periods)`: the strategy's mode, and the input that must still be held for
-    so many more periods. The strategy chooses an input only where a hold ends.
+    The memory is a packed `Memory`. The strategy chooses an input only where a hold ends. Its tables are over the
+    `space`, and the arrays that users see are their parts over the `grid`, at the start of a run.
     """
 
     grid: Grid
@@ -59,13 +62,17 @@ class Machine:
     law: Law | None = None  # with it, `inputs` are commands, and this gives the plant's input
     final: FinalLaw | None = None  # gives the input in the strategy's last mode
     cost: Floats | None = None  # (*shape,): the most that a run pays, and inf where a cell loses; None with no cost
+    actuator: Actuator | None = None  # if it is late or slow
+    overhang: Floats | None = None  # (n,): see `UnboundedAxis`
+    whole_cost: Floats | None = None  # `cost` over the whole space, if that is more than the grid
 
     initial_memory: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         _checks.frozen(self.inputs)
-        if self.cost is not None:
-            _checks.frozen(self.cost)
+        for cost in self.cost, self.whole_cost:
+            if cost is not None:
+                _checks.frozen(cost)
         slack = _checks.per_axis("input_slack", self.input_slack, self.inputs.shape[1])
         object.__setattr__(self, "input_slack", _checks.frozen(slack) if slack.any() else None)
         for field, count in ("state_labels", self.grid.ndim), ("input_labels", self.channels):
@@ -79,6 +86,8 @@ class Machine:
             raise ValueError("The law does not fit the commands.")
         if self.final is not None and (self.final.law.channels != self.channels or self.final.law.table.shape[1] != 1):
             raise ValueError("The final law does not fit the inputs.")
+        if self.strategy.labels.shape != self.space.shape:
+            raise ValueError("The tables do not fit the grid.")
         if self.memories >= 2**31:
             raise ValueError("The modes, inputs and holds are too many for a 32-bit memory. Use shorter holds.")
 
@@ -95,15 +104,37 @@ class Machine:
     def actions(self) -> int:
         return len(self.inputs) * len(self.holds)
 
+    @functools.cached_property
+    def space(self) -> Space:
+        return Space(self.grid, self.overhang, 0 if self.actuator is None else len(self.inputs))
+
+    @functools.cached_property
+    def packing(self) -> Packing:
+        modes, count = self.strategy.modes, len(self.inputs)
+        if self.actuator is None:
+            return Packing(modes, 1 if self.holds == (1,) else count, self.holds[-1], 1, 0)
+        longest = self.actuator.ramps.shape[2]
+        return Packing(modes, count, self.holds[-1], count * longest if longest > 1 else 1, self.actuator.rest)
+
     @property
     def memories(self) -> int:
         """The memory is always less than this."""
-        return self.strategy.modes * (1 if self.holds == (1,) else len(self.inputs) * self.holds[-1])
+        return self.packing.size
+
+    @property
+    def values(self) -> Floats:
+        """(V, m): the listed inputs, and then those that a rate limit makes it return between them."""
+        return self.inputs if self.actuator is None else self.actuator.values
+
+    @functools.cached_property
+    def whole_steps(self) -> Steps:
+        """`steps` over the whole space."""
+        return _checks.frozen(self.strategy.steps_from(0))
 
     @functools.cached_property
     def steps(self) -> Steps:
         """The worst case in periods to the (last) target: 0 for `Stay`, and -1 where a cell loses."""
-        return _checks.frozen(self.strategy.steps_from(0))
+        return self.space.own(self.whole_steps, self.packing.rest)
 
     @functools.cached_property
     def winning(self) -> Mask:
@@ -121,7 +152,17 @@ class Machine:
     @functools.cached_property
     def targets(self) -> Mask:
         """Masks (legs, *grid.shape) of the cells in which a leg ends."""
-        return _checks.frozen(np.stack([self.strategy.labelled(labels) for labels in self.strategy.in_target]))
+        masks = map(self.strategy.labelled, self.strategy.in_target)
+        return _checks.frozen(np.stack([self.space.own(mask, self.packing.rest) for mask in masks]))
+
+    def hurries(self) -> bool:
+        """Whether any table allows a hold that is too short for its change of input."""
+        if self.actuator is None:
+            return False
+        allowed = self.strategy.allowed
+        by_acting = np.bitwise_or.reduce(allowed, axis=(0, *range(2, allowed.ndim - 1)))
+        actions = np.unpackbits(by_acting, axis=-1, count=self.actions, bitorder="little").view(bool)
+        return bool((actions & ~self.actuator.possible(self.holds)).any())
 
     def as_a(self, kind: type[Kind]) -> Kind:
         return kind(*(getattr(self, field.name) for field in dataclasses.fields(self)))
@@ -140,7 +181,7 @@ class Machine:
         inputs = self._inputs_of(move.allowed)
         if self.final is None:
             return inputs
-        return inputs & (move.memory % self.strategy.modes < self.strategy.modes - 1)[..., None]
+        return inputs & (self.packing.unpack(move.memory).mode < self.strategy.modes - 1)[..., None]
 
     def _inputs_of(self, octets: Array) -> Array:
         xp = jnp if is_traced(octets) else np
@@ -172,15 +213,26 @@ class Machine:
         """Why the guarantee rests on the memory. A sequence of targets is left out: it only warns."""
         if self.final is not None:
             return "must remember that its law took over"
+        if self.actuator is not None:
+            return "must remember which input is acting"
         if self.holds != (1,):
             return "holds inputs for several periods"
         if self.legs == 1 and self.strategy.needs_memory:
             return "must remember how far its goal has come"
         return None
 
-    def start(self) -> "Run":
-        """A function `u = run(x)` that keeps the memory. Call it once at every sample, with a state or a batch."""
-        return Run(self, self.initial_memory)
+    def start(self, acting: ArrayLike | None = None) -> "Run":
+        """A function `u = run(x)` that keeps the memory. Call it once at every sample, with a state or a batch.
+
+        With a delay or a rate limit, `acting` is the listed input (m,) or (..., m) that acts as the run starts. By
+        default it is the one of least norm. `run.memory` is then the memory for `step` and `contains`.
+        """
+        if acting is None:
+            return Run(self, self.initial_memory)
+        if self.actuator is None:
+            raise ValueError("This controller has no delay and no rate limit, so `acting` has no effect. Leave it out.")
+        index = self.actuator.index_of(acting)
+        return Run(self, self.packing.pack(Memory(0 * index, index, 0 * index, 0 * index)))
 
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
         """The pure form `(memory, x) -> (memory, u)`, for `lax.scan`. It takes batches too, and a wish to filter."""
@@ -195,7 +247,7 @@ class Machine:
         xp, strategy = jnp if is_traced(memory, x, wanted) else np, self.strategy
         if wanted is not None and self.has_law:
             raise ValueError("This controller's guarantee holds only for its law's own input, so it takes no wish.")
-        cells, memory = self.grid.locate(x), xp.asarray(memory)
+        cells, memory = self.space.extended.locate(x), xp.asarray(memory)
         valid = (memory >= 0) & (memory < self.memories)
         if memory.dtype.kind not in "iu" or (xp is np and not valid.all()):
             raise ValueError(f"memory must be a whole number from 0 to {self.memories - 1}. Start from 0.")
@@ -203,11 +255,11 @@ class Machine:
         wish = None if wanted is None else checked_wish(xp, wanted, self.inputs.shape[1], valid.shape)
         if wish is not None:
             valid = xp.broadcast_to(valid, wish.shape[:-1])
-        hold, mode = xp.divmod(xp.where(valid, memory, 0).astype(np.int32), strategy.modes)
-        periods, held = xp.divmod(hold, len(self.inputs))
+        mode, held, periods, ramp = self.packing.unpack(xp.where(valid, memory, 0).astype(np.int32))
         reads = valid & (periods == 0)
 
         cell = tuple(xp.maximum(cells[..., i], 0) for i in range(self.grid.ndim))
+        cell = cell if self.actuator is None else (held, *cell)
         move = mode, xp.asarray(strategy.labels)[cell]
         moves = reads if strategy.watches is None else reads | (valid & xp.asarray(strategy.watches)[move])
         mode = xp.where(moves, xp.asarray(strategy.next_mode)[move], mode)
@@ -219,21 +271,27 @@ class Machine:
         action = self.choose(allowed if wish is None else self._nearest(allowed, wish))
         known, (length, chosen) = action < self.actions, xp.divmod(action, len(self.inputs))
         periods = xp.where(reads, xp.asarray([*self.holds, 1])[length], periods) - 1
-        following = mode + strategy.modes * xp.where(periods > 0, chosen + len(self.inputs) * periods, 0)
-        u = xp.asarray(self.inputs.copy())[chosen]
+        if self.actuator is None:
+            row, following = chosen, Memory(mode, xp.where(periods > 0, chosen, 0), periods, ramp)
+        else:
+            chosen = xp.where(known, chosen, held)
+            row, ramp = self.actuator.ramping(xp.where(reads | (ramp == 0), held, ramp), chosen)
+            following = Memory(mode, chosen, periods, ramp)
+        u = xp.asarray(self.values.copy())[row]
         if self.has_law:
             # A float32 reading of the grid's end may lie beyond it, where the law need not be defined.
-            states, bounded = xp.asarray(x, float).reshape(*cells.shape), ~np.array(self.grid.periodic)
-            states = xp.where(bounded & (states < self.grid.lo), self.grid.lo, states)
-            states = xp.where(bounded & (states > self.grid.hi), self.grid.hi, states)
+            states, grid = xp.asarray(x, float).reshape(*cells.shape), self.space.extended
+            states = xp.where(~np.array(grid.periodic) & (states < grid.lo), grid.lo, states)
+            states = xp.where(~np.array(grid.periodic) & (states > grid.hi), grid.hi, states)
+            states = grid.snap(states)
             if self.law is not None:
                 u = self.law(states, chosen)
             if self.final is not None:
                 u = xp.where((mode == strategy.modes - 1)[..., None], self.final.law(states, 0), u)
         if wish is not None:
-            u = self._boxes[wish.dtype].clip(chosen, wish, default=u)
+            u = self._boxes[wish.dtype].clip(row, wish, default=u)
         return Move(
-            xp.where(valid, following, memory).astype(xp.promote_types(memory.dtype, np.int32))[()],
+            xp.where(valid, self.packing.pack(following), memory).astype(xp.promote_types(memory.dtype, np.int32))[()],
             xp.where(known[..., None], u, np.nan),
             known,
             allowed,
@@ -245,13 +303,13 @@ class Machine:
     def _nearest(self, allowed: Array, wish: Array) -> Array:
         """Those of the `allowed` actions (..., ceil(A / 8)) that come nearest to the wish."""
         xp = jnp if is_traced(allowed, wish) else np
-        inputs = self._boxes[wish.dtype].nearest(self._inputs_of(allowed), wish)
+        inputs = self._boxes[wish.dtype].first(len(self.inputs)).nearest(self._inputs_of(allowed), wish)
         return allowed & xp.packbits(xp.tile(inputs, len(self.holds)), axis=-1, bitorder="little")
 
     @functools.cached_property
     def _boxes(self) -> dict[np.dtype, InputBoxes]:
         dtypes = np.dtype(np.float32), np.dtype(np.float64)
-        return {dtype: InputBoxes.around(self.inputs, self.input_slack, dtype) for dtype in dtypes}
+        return {dtype: InputBoxes.around(self.values, self.input_slack, dtype) for dtype in dtypes}
 
     @standard_promotion()
     def choose(self, allowed: Array) -> Array:
@@ -277,7 +335,8 @@ class Machine:
 
     def _why_outside(self, states: np.ndarray, known: np.ndarray) -> str:
         state = np.broadcast_to(states, (*known.shape, self.grid.ndim))[~known][0]
-        where = "" if (self.grid.locate(state) >= 0).all() else " (it is off the grid, or NaN)"
+        unlisted = ", not at a listed value" if self.grid.finite else ""
+        where = "" if (self.grid.locate(state) >= 0).all() else f" (it is off the grid{unlisted}, or NaN)"
         share = f" So are {np.count_nonzero(~known):,} of the {known.size:,} states." if known.ndim else ""
         advice = self.diagnosis or "Test states with controller.contains(x), or refine the grid to win more."
         return f"The state {state.tolist()} is outside the winning set{where}.{share} {advice}"

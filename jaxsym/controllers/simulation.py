@@ -50,6 +50,7 @@ def simulate(
     tau: float | None = None,
     substeps: int = 4,
     seed: int = 0,
+    acting: ArrayLike | None = None,
 ) -> Trajectories:
     """Run the closed loop from a state (n,) or states (..., n), in at least `substeps` steps a period.
 
@@ -57,7 +58,8 @@ def simulate(
 
     The system's disturbance, its uncertain `w` and the `measurement_error` are drawn anew each period: from the
     corners of their boxes (`noise="extreme"`), from all of them ("uniform"), or the middle ("none"). `tau` is needed
-    only for an imported controller.
+    only for an imported controller. The plant gets each input after the controller's delay, and `acting` is as for
+    `controller.start`.
     """
     if not isinstance(system, System) or not isinstance(controller, Machine):
         raise TypeError("Call simulate(system, controller, starts, periods) with a System and a Controller.")
@@ -68,10 +70,13 @@ def simulate(
     period = _checks.positive("tau", controller.tau if tau is None else tau)
     periods, substeps = _checks.count("periods", periods, 0), _checks.count("substeps", substeps)
     n, states = controller.grid.ndim, controller.grid.states(starts)
-    error = _checks.per_axis("measurement_error", measurement_error, n)
+    error = controller.grid.per_axis("measurement_error", measurement_error)
     motion = Motion(system, controller.grid, controller.channels)
-    controller.step(controller.initial_memory, states)  # raises if a start does not win
-    x, shape, rng = states.reshape(-1, n), states.shape[:-1], np.random.default_rng(seed)
+    memory = controller.start(acting).memory
+    controller.step(memory, states)  # raises if a start does not win
+    shape, rng = states.shape[:-1], np.random.default_rng(seed)
+    x = np.asarray(controller.grid.snap(states)).reshape(-1, n)
+    memory = np.broadcast_to(memory, shape).ravel()
 
     def draw(size: int, varies: bool) -> np.ndarray:
         if noise == "none" or not varies:
@@ -81,11 +86,11 @@ def simulate(
 
     errors, pushes = error * draw(n, bool(error.any())), motion.pushes(draw(motion.push_size, motion.is_pushed))
     # The guarantee starts from a measurement in the winning set.
-    errors[:, 0] *= np.asarray(controller.contains(x + errors[:, 0]))[:, None]
-    loop = closed_loop(motion, controller, len(x))
+    errors[:, 0] *= np.asarray(controller.contains(x + errors[:, 0], memory))[:, None]
+    loop = closed_loop(motion, controller, len(x), period)
     durations = np.broadcast_to(period, (len(x), periods + 1, 1))
     history, ran_out = loop(
-        accuracy_on(controller.grid, period, _TOLERANCE, substeps), x, errors, pushes[:, :, None], durations
+        accuracy_on(controller.grid, period, _TOLERANCE, substeps), x, memory, errors, pushes[:, :, None], durations
     )
     path, inputs = history.states, history.inputs
     moves = controller.move(history.memories, path + errors)

@@ -45,9 +45,9 @@ def hold(stretch: Stretch, start: Reach, lengths: Array, domain: Boxes) -> Held:
     return lax.scan(to_next, first, lengths)[1]
 
 
-def starting(motion: Motion, box: Boxes, tube: bool) -> Reach:
+def starting(box: Boxes, tube: bool, walls: bool) -> Reach:
     nowhere = Interval(jnp.full_like(box[0].lo, jnp.inf), jnp.full_like(box[0].lo, -jnp.inf))
-    standing = None if motion.walls is None else jnp.ones(box[0].lo.shape, bool)
+    standing = jnp.ones(box[0].lo.shape, bool) if walls else None
     return Reach(box, Shape.of(box), [nowhere] * len(box) if tube else [], standing)
 
 
@@ -92,3 +92,16 @@ def stepped(start: Reach, end: Boxes, step: Linear, grains: list[Grain]) -> Reac
     """The image under a function that has its values in `end`, and is nearly the linear `step`."""
     shape = start.shape.mapped(step, jnp.stack([grain.at(x) for grain, x in zip(grains, step.about)]))
     return start._replace(box=list(map(iv.cut, end, shape.box())), shape=shape)
+
+
+def undefined_with(box: Boxes, source: Boxes) -> Boxes:
+    """`box`, which is NaN on every axis wherever `source` is undefined on any."""
+    defined = functools.reduce(jnp.logical_and, [x.lo <= x.hi for x in source])
+    return [Interval(*(jnp.where(defined, end, jnp.nan) for end in x)) for x in box]
+
+
+def arriving(step: Linear, axis: int, x: Interval) -> Linear:
+    """The same step, but one state lands anywhere in `x`, wherever it came from."""
+    center, radius = iv.center_and_radius(x)
+    rows = center, 0, 0, radius
+    return Linear(step.about, *(jnp.asarray(part).at[axis].set(row) for part, row in zip(step[1:], rows)))

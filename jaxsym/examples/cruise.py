@@ -25,7 +25,7 @@ problem = js.Problem(
         state_labels=["gap (m)", "speed (m/s)"],
         input_labels=["force (kN)"],
     ),
-    js.Grid([js.uniform_axis(0, 120, 120), js.uniform_axis(12, 32, 100)]),  # past 120 m the radar loses the leader
+    js.Grid([js.uniform_axis(0, 120, 120, open="hi"), js.uniform_axis(12, 32, 100)]),  # the leader may pull away
     inputs=np.linspace(-4.75, 2.75, 16),
     input_slack=0.25,  # half their spacing, so that they cover every force from -5 to 3 kN
     tau=0.5,

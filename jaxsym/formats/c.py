@@ -7,7 +7,7 @@ import textwrap
 import numpy as np
 
 from jaxsym.controllers.machine import Machine
-from jaxsym.formats import c_filter, laws
+from jaxsym.formats import c_filter, c_hybrid, laws
 from jaxsym.formats.c_tables import compressed, real, whole
 
 _SOURCE = string.Template("""\
@@ -20,7 +20,7 @@ ${guarantee}
  * The result is ${NAME}_OK, or ${NAME}_OUTSIDE if x is not in the winning set (or is NaN);
  * then u and *memory are left as they were.
  *
-${about_filter}
+${about_actuator}${about_filter}
  *
  * To use this file as its own header, define ${NAME}_DECLARATIONS_ONLY before including it.
  */
@@ -35,7 +35,7 @@ ${tau}#define ${NAME}_OK 0
 extern "C" {
 #endif
 int ${name}_step(int *memory, const double x[${NAME}_STATES], double u[${NAME}_INPUTS]);
-${declare_filter}#ifdef __cplusplus
+${declare_start}${declare_filter}#ifdef __cplusplus
 }
 #endif
 #endif
@@ -58,8 +58,9 @@ ${wide}
     } while (0)
 
 ${tables}
-/* A mode, an input that must be held for so many periods, and the cell's place in the mode's table. */
-struct ${name}_sample { uint32_t mode, input, periods, place; };
+/* A mode, an input that must be held for so many periods, and the cell's place in the mode's table.
+ * On a ramp to that input, `ramp` is the input that it left + ${count} * the samples since. */
+struct ${name}_sample { uint32_t mode, input, periods, ramp, place;${state} };
 
 /* Unpacks the memory and reads the state. The result is 0 if either is out of range. */
 static int ${name}_read(int memory, const double x[${NAME}_STATES], struct ${name}_sample *now)
@@ -68,19 +69,21 @@ static int ${name}_read(int memory, const double x[${NAME}_STATES], struct ${nam
     uint32_t cell = 0, move;
     int i;
     if (memory < 0 || memory > ${last_memory}) return 0;
-    for (i = 0; i < ${NAME}_STATES; i++) {
+    now->mode = (uint32_t)memory % ${modes}u;
+    now->input = ((uint32_t)memory / ${modes}u % ${count}u + ${rest}u) % ${count}u;
+    now->periods = (uint32_t)memory / ${modes}u / ${count}u % ${longest}u;
+    now->ramp = (uint32_t)memory / ${modes}u / ${count}u / ${longest}u;
+    if (now->periods == 0 || now->ramp == 0) now->ramp = now->input;
+${acting}    for (i = 0; i < ${NAME}_STATES; i++) {
         uint32_t count = ${name}_shape[i], index;
         double value = x[i];
         if (!(value >= edges[0] && value < edges[count])) {
 ${outside}
         }
         ${NAME}_SEARCH(edges, count, value, index);
-        cell = cell * count + index;
+${listed}        cell = cell * count + index;
         edges += count + 1;
     }
-    now->mode = (uint32_t)memory % ${modes}u;
-    now->input = (uint32_t)memory / ${modes}u % ${count}u;
-    now->periods = (uint32_t)memory / ${modes}u / ${count}u;
     /* The mode and the cell's label give the next mode. Within a hold, only a watched move is made. */
     move = now->mode * ${labels}u + ${name}_label(cell);
     if (now->periods == 0${watched}) now->mode = ${name}_next_mode[move];
@@ -97,13 +100,20 @@ static int ${name}_begin(uint32_t action, struct ${name}_sample *now)
     return 1;
 }
 
+/* The row of the inputs' table that is returned at this sample. */
+static uint32_t ${name}_row(const struct ${name}_sample *now)
+{
+    return ${row};
+}
+
 /* The memory for the next sample. */
 static int ${name}_memory(const struct ${name}_sample *now)
 {
-    uint32_t hold = now->periods > 1 ? now->input + ${count}u * (now->periods - 1) : 0;
-    return (int)(now->mode + ${modes}u * hold);
+    uint32_t input = ${remembered};
+    uint32_t ramp = ${name}_row(now) == now->input ? 0 : now->ramp + ${count}u;
+    return (int)(now->mode + ${modes}u * (input + ${count}u * (now->periods - 1 + ${longest}u * ramp)));
 }
-
+${start}
 int ${name}_step(int *memory, const double x[${NAME}_STATES], double u[${NAME}_INPUTS])
 {
     struct ${name}_sample now;
@@ -129,7 +139,7 @@ int ${name}_filter(int *memory, const double x[${NAME}_STATES],
     const double wanted[${NAME}_INPUTS], double u[${NAME}_INPUTS]);
 """
 _LISTED_INPUT = (
-    "    for (uint32_t i = 0; i < ${NAME}_INPUTS; i++) u[i] = ${name}_inputs[now.input * ${NAME}_INPUTS + i];"
+    "    for (uint32_t i = 0; i < ${NAME}_INPUTS; i++) u[i] = ${name}_inputs[${name}_row(&now) * ${NAME}_INPUTS + i];"
 )
 _WRAP = """\
             double period = edges[count] - edges[0], turn;
@@ -145,14 +155,16 @@ def encode(machine: Machine, name: str) -> str:
         raise ValueError(
             f"name must be a C identifier: a letter, then at most 39 letters, digits or _. Got {name!r:.60}."
         )
-    grid, strategy, wraps = machine.grid, machine.strategy, any(machine.grid.periodic)
+    grid, strategy, wraps = machine.space.extended, machine.strategy, any(machine.grid.periodic)
     if strategy.steps.size >= 2**32:
         raise ValueError("The C table has 32-bit indices, and this controller has too many cells and modes for them.")
-    names, search = {"name": name, "NAME": name.upper()}, f"{name.upper()}_SEARCH"
+    search, largest = f"{name.upper()}_SEARCH", np.finfo(float).max
+    names = {"name": name, "NAME": name.upper(), "count": len(machine.inputs), "modes": strategy.modes}
+    names |= {"rest": machine.packing.rest, "longest": machine.holds[-1]}
     tables = [
         whole(f"{name}_shape", np.array(grid.shape)),
-        real(f"{name}_edges", np.concatenate([axis.thresholds for axis in grid.axes])),
-        real(f"{name}_inputs", machine.inputs) if machine.law is None else laws.as_c(machine.law, f"{name}_law"),
+        real(f"{name}_edges", np.concatenate([axis.thresholds for axis in grid.axes]).clip(-largest, largest)),
+        real(f"{name}_inputs", machine.values) if machine.law is None else laws.as_c(machine.law, f"{name}_law"),
         whole(f"{name}_holds", np.array(machine.holds)),
         whole(f"{name}_next_mode", strategy.next_mode),
         whole(f"{name}_table", strategy.table),
@@ -163,7 +175,9 @@ def encode(machine: Machine, name: str) -> str:
         tables.append(whole(f"{name}_watches", strategy.watches.astype(int)))
     if wraps:
         tables.append(whole(f"{name}_periodic", np.array(grid.periodic, int)))
-    apply = _LISTED_INPUT if machine.law is None else "    ${name}_law(x, now.input, u);"
+    tables += c_hybrid.tables(machine, name)
+    state = "now.x" if grid.finite else "x"  # a law reads a finite state at its listed value
+    apply = _LISTED_INPUT if machine.law is None else f"    {name}_law({state}, now.input, u);"
     if machine.final is not None:
         tables.append(laws.as_c(machine.final.law, f"{name}_law"))
         apply += f"\n    if (now.mode == {strategy.modes - 1}u) {name}_law(x, 0, u);"
@@ -172,6 +186,7 @@ def encode(machine: Machine, name: str) -> str:
         "about_filter": _NO_FILTER if machine.has_law else _ABOUT_FILTER,
         "declare_filter": "" if machine.has_law else _DECLARE_FILTER,
         "outside": _WRAP if wraps else _REFUSE,
+        **c_hybrid.pieces(machine),
     }
     return _SOURCE.substitute(
         {**names, **{key: string.Template(text).substitute(names) for key, text in pieces.items()}},
@@ -179,16 +194,14 @@ def encode(machine: Machine, name: str) -> str:
         states=grid.ndim,
         width=machine.channels,
         legs=machine.legs,
-        cells=grid.size,
-        modes=strategy.modes,
+        cells=machine.space.size,
         labels=strategy.next_mode.shape[1],
         watched="" if strategy.watches is None else f" || {name}_watches[move]",
         last_memory=machine.memories - 1,
-        count=len(machine.inputs),
         no_action=machine.actions,
         tau="" if machine.tau is None else f"#define {name.upper()}_TAU {machine.tau!r}\n",
         wide=_NEEDS_WIDE_INT if machine.memories > 2**15 else "",
-        math="#include <math.h>\n" if wraps or machine.has_law else "",
+        math="#include <math.h>\n" if wraps or machine.has_law or grid.finite or machine.actuator else "",
         tables="\n".join(tables),
         filter="" if machine.has_law else c_filter.source(machine, name),
     )

@@ -15,10 +15,10 @@ static int ${name}_allows(uint32_t set, uint32_t action)
     return (${name}_sets[set * ${octets}u + action / 8] >> (action % 8)) & 1;
 }
 
-/* The point nearest to value, on channel i of the box around an action's input. */
-static double ${name}_clip(uint32_t action, int i, double value)
+/* The point nearest to value, on channel i of the box around a row of the inputs' table. */
+static double ${name}_clip(uint32_t row, int i, double value)
 {
-    uint32_t k = action % ${count}u * ${NAME}_INPUTS + (uint32_t)i;
+    uint32_t k = row * ${NAME}_INPUTS + (uint32_t)i;
     return value < ${name}_lo[k] ? ${name}_lo[k] : value > ${name}_hi[k] ? ${name}_hi[k] : value;
 }
 
@@ -48,7 +48,7 @@ static uint32_t ${name}_nearest(uint32_t set, const double wanted[${NAME}_INPUTS
         int inside = 1;
         if (!${name}_allows(set, action)) continue;
         for (i = 0; i < ${NAME}_INPUTS; i++) {
-            double point = ${name}_clip(action, i, anchor[i]);
+            double point = ${name}_clip(action % ${count}u, i, anchor[i]);
             double gap = point < anchor[i] ? anchor[i] - point : point - anchor[i];
             /* Volatile, or a fused multiply-add could break a tie in another way than Python. */
             volatile double term = gap * (gap * (scale / 2) + excess[i] * scale);
@@ -77,7 +77,7 @@ int ${name}_filter(int *memory, const double x[${NAME}_STATES],
     if (now.periods == 0 && !${name}_begin(${name}_nearest(${name}_set(now.place), wanted), &now)) {
         return ${NAME}_OUTSIDE;
     }
-    for (i = 0; i < ${NAME}_INPUTS; i++) u[i] = ${name}_clip(now.input, i, wanted[i]);
+    for (i = 0; i < ${NAME}_INPUTS; i++) u[i] = ${name}_clip(${name}_row(&now), i, wanted[i]);
     *memory = ${name}_memory(&now);
     return ${NAME}_OK;
 }""")
@@ -85,7 +85,7 @@ int ${name}_filter(int *memory, const double x[${NAME}_STATES],
 
 def source(machine: Machine, name: str) -> str:
     """`name_filter` and its tables. Each distinct set of allowed actions is kept once, and a cell has its number."""
-    boxes = InputBoxes.around(machine.inputs, machine.input_slack, np.float64)
+    boxes = InputBoxes.around(machine.values, machine.input_slack, np.float64)
     octets = machine.strategy.allowed.shape[-1]
     rows = np.ascontiguousarray(machine.strategy.allowed).view(f"V{octets}").ravel()
     sets, numbers = np.unique(rows, return_inverse=True)

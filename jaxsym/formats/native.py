@@ -15,12 +15,15 @@ from jaxsym.formats import container, laws, version1
 from jaxsym.formats.container import AGAIN, Contents, Header
 from jaxsym.formats.limits import FormatError
 from jaxsym.geometry.axes import Axis
+from jaxsym.geometry.finite import FiniteAxis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.quantizer import LogQuantizer
+from jaxsym.plants.actuator import Actuator
 
 VERSION = 3
 _PLAIN_FIELDS = {"kind": (str,), "guarantee": (str,), "diagnosis": (str, type(None)), "between_samples": (bool,)}
-_OPTIONAL_FIELDS = "input_slack", "state_labels", "input_labels"  # a Machine checks these itself
+_OUTER_CELLS = {False: 0, "lo": 1, "hi": 1, True: 2}
+_OPTIONAL_FIELDS = "input_slack", "state_labels", "input_labels", "overhang"  # a Machine checks these itself
 
 
 def encode(machine: Machine) -> Iterator[bytes]:
@@ -38,28 +41,42 @@ def encode(machine: Machine) -> Iterator[bytes]:
         "law": machine.law and laws.described(machine.law),
         "final": machine.final and laws.final_described(machine.final),
         "cost": machine.cost is not None,
+        "overhang": machine.space.overhang.tolist(),
+        "actuator": machine.actuator and _of_actuator(machine.actuator),
     }
-    tables = {f"edges {i}": edges for i, edges in enumerate(machine.grid.edges)}
+    grid = machine.grid
+    tables = {f"edges {i}": grid.finite[i].values if i in grid.finite else grid.edges[i] for i in range(grid.ndim)}
     tables.update(inputs=machine.inputs, **vars(strategy))
     if machine.law is not None:
         tables["law"] = machine.law.table
     if machine.final is not None:
         tables["final"] = machine.final.law.table
     if machine.cost is not None:
-        tables["cost"] = machine.cost
+        tables["cost"] = machine.cost if machine.whole_cost is None else machine.whole_cost
     arrays = (np.ascontiguousarray(tables[name], dtype) for name, (dtype, _) in _contents(VERSION, header).items())
     return container.write(VERSION, header, arrays)
 
 
 def _described(axis: Axis) -> Header:
     quantizer = axis.quantizer and dataclasses.asdict(axis.quantizer)
-    plain = {name: getattr(axis, name) for name in ("cells", "periodic", "center", "max_width")}
-    return {**plain, "quantizer": quantizer}
+    plain = {name: getattr(axis, name) for name in ("cells", "periodic", "center", "max_width", "open")}
+    return {**plain, "quantizer": quantizer, "finite": isinstance(axis, FiniteAxis)}
+
+
+def _of_actuator(actuator: Actuator) -> Header:
+    """JSON has no infinity, so a channel with no limit has None."""
+    limit = actuator.rate_limit
+    return {
+        "delay": actuator.delay,
+        "rate_limit": None if limit is None else [r if r < np.inf else None for r in limit],
+    }
 
 
 def _contents(version: int, header: Header) -> Contents:
-    shape, (count, channels) = tuple(axis["cells"] for axis in header["axes"]), header["inputs"]
-    edges = {f"edges {i}": ("<f8", (size + 1,)) for i, size in enumerate(shape)}
+    axes, (count, channels) = header["axes"], header["inputs"]
+    edges = {f"edges {i}": ("<f8", (axis["cells"] + (not axis.get("finite")),)) for i, axis in enumerate(axes)}
+    shape = tuple(axis["cells"] + _OUTER_CELLS[axis.get("open", False)] for axis in axes)
+    shape = (count, *shape) if header.get("actuator") else shape
     strategy = version1.contents(header, shape) if version == 1 else _strategy_contents(header, shape)
     terms = {name: ("<f8", tuple(header[name]["table"])) for name in ("law", "final") if header.get(name)}
     if any(len(shape) != 2 for _, shape in terms.values()):
@@ -116,11 +133,27 @@ def _assembled(version: int, header: Header, tables: dict[str, np.ndarray]) -> M
         raise ValueError("its costs do not fit its winning set")
     tau = None if header["tau"] is None else _checks.positive("tau", header["tau"])
     fields = {name: header[name] for name in (*_PLAIN_FIELDS, *_OPTIONAL_FIELDS) if name in header}
-    return Machine(grid, inputs, tau, strategy=strategy, holds=holds, law=law, final=final, cost=cost, **fields)
+    if late := header.get("actuator"):
+        if tau is None or law is not None or final is not None:
+            raise ValueError("it has a delay or a rate limit, and also a law or no period")
+        limit = late["rate_limit"] and [np.inf if rate is None else rate for rate in late["rate_limit"]]
+        slack = _checks.per_axis("input_slack", header["input_slack"], inputs.shape[1])
+        fields["actuator"] = Actuator(inputs, tau, late["delay"], limit, slack)
+    machine = Machine(grid, inputs, tau, strategy=strategy, holds=holds, law=law, final=final, **fields)
+    if machine.hurries():
+        raise ValueError("a hold is too short for its change of input")
+    if cost is None:
+        return machine
+    own = machine.space.own(cost, machine.packing.rest)
+    return dataclasses.replace(machine, cost=own, whole_cost=None if machine.space.is_grid else cost)
 
 
 def _axis(entry: Header, edges: np.ndarray) -> Axis:
-    axis = Axis(edges, entry["periodic"], entry["center"])
+    if entry.get("finite"):
+        if entry.get("open"):
+            raise ValueError("a finite axis is open")
+        return FiniteAxis(edges, entry["periodic"])
+    axis = Axis(edges, entry["periodic"], entry["center"], entry.get("open", False))
     axis.quantizer = entry["quantizer"] and LogQuantizer(**entry["quantizer"])
     if entry.get("max_width") is not None:
         axis.max_width = _checks.positive("max_width", entry["max_width"])

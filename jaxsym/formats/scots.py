@@ -135,6 +135,11 @@ def encode(machine: Machine) -> str:
     grid, strategy = machine.grid, machine.strategy
     if machine.has_law:
         raise ValueError("A SCOTS controller is a table of inputs, and this one has a law. Save it, or export it to C.")
+    if not machine.space.is_grid or grid.finite:
+        raise ValueError(
+            "A SCOTS controller has no finite axis, open end, delay or rate limit, and this one has. Save it, or "
+            "export it to C."
+        )
     if machine.holds != (1,):
         raise ValueError(
             "A SCOTS controller picks an input at every sample, and this one holds inputs for several periods. "

@@ -10,6 +10,12 @@ def stay(arena: Arena, safe: Mask) -> Outcome:
     return arena.pre(kept.cells, within=kept.cells, corridor=safe)  # with every input that keeps it
 
 
+def stay_until(arena: Arena, free: Mask, done: Mask, corridor: Mask) -> Outcome:
+    """The largest part of `free` in which each cell is `done`, or has an input that keeps every successor."""
+    kept = arena.fixpoint(start=free, within=free & ~done, rule=lambda won, pre: won & pre, corridor=corridor)
+    return kept.allowing(arena.pre(kept.cells, within=kept.cells & ~done, corridor=corridor).allowed)
+
+
 def reach(arena: Arena, target: Mask | Steps, free: Mask) -> Outcome:
     """The cells that can be brought to `target` through `free` ones, soonest first: W ← W ∪ Pre(W).
 

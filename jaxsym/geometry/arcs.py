@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxsym._types import Floats, Mask
 from jaxsym.geometry.axes import EPS, Axis
+from jaxsym.geometry.finite import FiniteAxis
 
 # Further out, rounding would move an arc noticeably as it is wrapped.
 _MOST_TURNS = 1e5
@@ -13,11 +14,13 @@ _MOST_TURNS = 1e5
 
 def arc(axis: Axis, lo: float, hi: float) -> tuple[float, float]:
     """The ends of the arc, or (-inf, inf) for the whole circle. An infinite bound means that end of the axis."""
-    lo = axis.lo if lo == -math.inf else float(lo)
-    hi = axis.hi if hi == math.inf else float(hi)
-    if hi - lo >= (axis.hi - axis.lo) * (1 - 4 * EPS):
+    start = axis.lo if lo == -math.inf else float(lo)
+    end = axis.hi if hi == math.inf else float(hi)
+    if end - start >= (axis.hi - axis.lo) * (1 - 4 * EPS):
         return -math.inf, math.inf
-    return lo, hi
+    if hi == math.inf and isinstance(axis, FiniteAxis):  # "from 2 on" must not take in the first value, at the seam
+        end -= 2 * axis.rounding
+    return start, end
 
 
 def ambiguity(axis: Axis, lo: float, hi: float) -> str | None:

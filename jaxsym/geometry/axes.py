@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,18 +16,24 @@ EPS = float(np.finfo(np.float64).eps)
 UNIFORM_ROUNDINGS = 8
 _MOST_CELLS = 2**25
 
+Open: TypeAlias = bool | Literal["lo", "hi"]
+
 
 class Axis:
     """Cells between increasing `edges`.
 
     An edge belongs to the cell nearer `center` if there is one, and otherwise to the cell above it.
     On a periodic axis the last edge is the first again.
+    `open` is True, "lo" or "hi" if a run may leave through both ends or that one, and not lose by that alone.
     """
 
     quantizer: LogQuantizer | None = None  # set on the axes that `log_axis` makes
     max_width: float | None = None  # at which the cells of such an axis stop growing
+    open: Open = False
 
-    def __init__(self, edges: ArrayLike, periodic: bool = False, center: float | None = None) -> None:
+    def __init__(
+        self, edges: ArrayLike, periodic: bool = False, center: float | None = None, open: Open = False
+    ) -> None:
         values = _checks.floats("edges", edges)
         if values.ndim != 1 or values.size < 2:
             raise ValueError(f"edges must be a list of at least two numbers, but got shape {values.shape}.")
@@ -37,6 +44,39 @@ class Axis:
         self.center = None if center is None else _checks.number("center", center)
         self.lo, self.hi = float(values[0]), float(values[-1])
         self.cells = values.size - 1
+        if not isinstance(open, bool | np.bool_ | str) or open not in (False, True, "lo", "hi"):
+            raise ValueError(f"open must be False, True, 'lo' or 'hi', but got {open!r:.80}.")
+        if open and periodic:
+            raise ValueError("A periodic axis has no end that could be open. Leave out periodic or open.")
+        self.open = open if isinstance(open, str) else bool(open)
+
+    @property
+    def open_ends(self) -> tuple[bool, bool]:
+        return self.open in (True, "lo"), self.open in (True, "hi")
+
+    @property
+    def faces(self) -> tuple[Floats, Floats]:
+        """The least and the greatest state of each cell."""
+        return self.edges[:-1], self.edges[1:]
+
+    def widened(self, margin: Floats | float) -> tuple[Floats, Floats]:
+        """The `faces`, moved out by `margin`."""
+        return self.faces[0] - margin, self.faces[1] + margin
+
+    @property
+    def plain(self) -> "Axis":
+        """An axis whose cells are bounded intervals, for drawing and sampling. Most axes are that themselves."""
+        return self
+
+    @property
+    def measures(self) -> Floats:
+        """What each cell counts for in a volume."""
+        return self.widths
+
+    @property
+    def rounding(self) -> float:
+        """Two states that are this near are the same but for rounding."""
+        return 16 * EPS * self.scale
 
     @property
     def widths(self) -> Floats:
@@ -93,7 +133,7 @@ class Axis:
             apart = ((lo > center) | (hi < center))[:, 0]
             near, far = lo[apart] - center, hi[apart] - center
             added[apart] = center + near * (far / near) ** shares
-        return Axis(np.union1d(self.edges, added), self.periodic, self.center)
+        return Axis(np.union1d(self.edges, added), self.periodic, self.center, self.open)
 
     def __repr__(self) -> str:
         kind = "uniform" if self.uniform else "explicit"
@@ -101,6 +141,8 @@ class Axis:
             kind = f"logarithmic, eta={self.quantizer.eta:g}, deadzone={self.quantizer.deadzone:g}"
         if self.max_width is not None:
             kind += f", max_width={self.max_width:g}"
+        if self.open:
+            kind += f", open={self.open!r}"
         return f"Axis([{self.lo:g}, {self.hi:g}], {self.cells:,} cells, {kind}{', periodic' if self.periodic else ''})"
 
 
@@ -112,20 +154,26 @@ def _refuse_huge(cells: float, fix: str) -> None:
         )
 
 
-def uniform_axis(lo: float, hi: float, cells: int, periodic: bool = False) -> Axis:
-    """`cells` equal cells from `lo` to `hi`."""
+def uniform_axis(lo: float, hi: float, cells: int, periodic: bool = False, open: Open = False) -> Axis:
+    """`cells` equal cells from `lo` to `hi`. A run may leave through an `open` end: "lo", "hi", or True for both."""
     lo, hi = _checks.span(lo, hi)
     cells = _checks.count("cells", cells)
     _refuse_huge(cells, "Use fewer cells.")
-    return Axis(np.linspace(lo, hi, cells + 1), periodic)
+    return Axis(np.linspace(lo, hi, cells + 1), periodic, open=open)
 
 
 def log_axis(
-    lo: float, hi: float, eta: float, deadzone: float, center: float = 0.0, max_width: float | None = None
+    lo: float,
+    hi: float,
+    eta: float,
+    deadzone: float,
+    center: float = 0.0,
+    max_width: float | None = None,
+    open: Open = False,
 ) -> Axis:
     """The logarithmic quantizer's cells about `center`, cut off at `lo` and `hi`.
 
-    Outside the dead zone, cells stop growing at `max_width`.
+    Outside the dead zone, cells stop growing at `max_width`. `open` is as for `uniform_axis`.
     """
     lo, hi = _checks.span(lo, hi)
     center = _checks.number("center", center)
@@ -142,7 +190,7 @@ def log_axis(
         raise ValueError(f"deadzone and eta give cells too small for float64 at center={center:g}. Raise them.")
     # An edge that misses lo or hi by rounding alone would leave a sliver of a cell.
     rounding = EPS * (4 * (rungs + 4) * np.abs(inner - center) + abs(center))
-    axis = Axis([lo, *inner[(inner > lo + rounding) & (inner < hi - rounding)], hi], center=center)
+    axis = Axis([lo, *inner[(inner > lo + rounding) & (inner < hi - rounding)], hi], center=center, open=open)
     axis.quantizer, axis.max_width = quantizer, max_width
     return axis
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsym._types import Floats, Integers, Mask
 from jaxsym.geometry import arcs
-from jaxsym.geometry.axes import EPS, Axis
+from jaxsym.geometry.axes import Axis
 
 
 class Cuts:
@@ -19,16 +19,17 @@ class Cuts:
         if axis.periodic:
             margin = min(margin, axis.hi - axis.lo)  # that much already reaches all round
         margins = np.where(margin <= 1.001 * slack * axis.widths, 0.0, margin)  # so small a one is rounding
-        lo, hi = axis.edges[:-1] - margins, axis.edges[1:] + margins
+        lo, hi = axis.widened(margins)
         faces = np.unique([lo, hi])
-        tolerance = 16 * EPS * axis.scale
         copies = {}
         for box, ends in boxes.items():
             bounds = arcs.copies(axis, *ends, margin) if axis.periodic else np.array([ends])
             above = np.searchsorted(faces, bounds).clip(1, faces.size - 1)
-            nearest = np.where(faces[above] - bounds < bounds - faces[above - 1], faces[above], faces[above - 1])
             width = axis.widths[(np.searchsorted(axis.edges, bounds) - 1).clip(0, axis.cells - 1)]
-            copies[box] = np.where(np.abs(nearest - bounds) <= np.minimum(tolerance, 1e-6 * width), nearest, bounds)
+            with np.errstate(invalid="ignore"):  # past an open end, a face is infinite
+                nearest = np.where(faces[above] - bounds < bounds - faces[above - 1], faces[above], faces[above - 1])
+                is_on_face = np.abs(nearest - bounds) <= np.minimum(axis.rounding, 1e-6 * width)
+            copies[box] = np.where(is_on_face, nearest, bounds)
         self._points = np.unique(np.concatenate(list(copies.values())))
         self.pieces = 2 * self._points.size + 1
         self._first, self._last = self._piece(lo), self._piece(hi)

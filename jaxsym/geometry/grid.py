@@ -5,7 +5,7 @@ import functools
 import math
 from collections.abc import Iterable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,10 @@ from jaxsym import _checks
 from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats
 from jaxsym.geometry.axes import Axis, log_axis
+from jaxsym.geometry.finite import FiniteAxis
+
+if TYPE_CHECKING:
+    from jaxsym.geometry.sets import Set
 
 
 class Grid:
@@ -24,10 +28,14 @@ class Grid:
     def __init__(self, axes: Iterable[Axis] | Axis) -> None:
         self.axes: tuple[Axis, ...] = tuple(axes) if isinstance(axes, Iterable) else (axes,)
         if not self.axes or not all(isinstance(axis, Axis) for axis in self.axes):
-            raise ValueError("axes must be a list of log_axis(...), uniform_axis(...) or Axis(edges).")
+            raise ValueError(
+                "axes must be a list of log_axis(...), uniform_axis(...), finite_axis(...) or Axis(edges)."
+            )
         self.shape = tuple(axis.cells for axis in self.axes)
         self.edges = tuple(axis.edges for axis in self.axes)
         self.periodic = tuple(axis.periodic for axis in self.axes)
+        self.finite = {i: axis for i, axis in enumerate(self.axes) if isinstance(axis, FiniteAxis)}
+        self.is_open = any(axis.open for axis in self.axes)
         self.ndim = len(self.axes)
         self.size = math.prod(self.shape)
 
@@ -39,6 +47,33 @@ class Grid:
     @property
     def hi(self) -> Floats:
         return np.array([axis.hi for axis in self.axes])
+
+    @property
+    def plain(self) -> "Grid":
+        return Grid(axis.plain for axis in self.axes)
+
+    @property
+    def sides(self) -> Floats:
+        """A length for each axis, which is never zero or infinite."""
+        return np.array([axis.plain.hi - axis.plain.lo for axis in self.axes])
+
+    @property
+    def beyond(self) -> "Set":
+        """The set of states past an open end."""
+        from jaxsym.geometry.sets import Beyond  # sets are laid on grids, so they import this module
+
+        return Beyond(self)
+
+    def per_axis(self, name: str, value: ArrayLike | None) -> Floats:
+        """The bounds (n,) of an error or a disturbance. One number stands for all the axes that are not finite."""
+        bounds, finite = _checks.per_axis(name, value, self.ndim), list(self.finite)
+        if np.ndim(_checks.magnitudes(name, value)) and bounds[finite].any():
+            raise ValueError(
+                f"{name} must be 0 on axis {finite[np.argmax(bounds[finite])]}, which is finite and so takes its "
+                "values exactly. To let the surroundings switch a mode, use System(..., uncertain=, jump=)."
+            )
+        bounds[finite] = 0
+        return bounds
 
     @standard_promotion()
     def states(self, x: ArrayLike) -> Any:
@@ -66,23 +101,34 @@ class Grid:
         return xp.stack([_locate(xp, axis, states[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
 
     def wrap(self, x: ArrayLike) -> Floats:
-        """A copy of the states (..., n), with each periodic entry brought between its axis's ends."""
+        """A copy of the states (..., n), with each periodic entry brought between its axis's ends.
+
+        An entry that is read as a value of its finite axis becomes that value.
+        """
         states = self.states(x)
         for i in np.flatnonzero(self.periodic):
             states[..., i] = _wrap(np, self.axes[i], states[..., i])
+        return np.asarray(self.snap(states))
+
+    def snap(self, states: Array) -> Array:
+        """The states (..., n), where each entry that is read as a value of its finite axis is that value."""
+        xp = jnp if is_traced(states) else np
+        for i, axis in self.finite.items():
+            index = _locate(xp, axis, states[..., i, None])
+            states = xp.where((index >= 0) & (np.arange(self.ndim) == i), xp.asarray(axis.values.copy())[index], states)
         return states
 
     def bounds(self, cells: ArrayLike) -> tuple[Floats, Floats]:
         """The lower and upper corners (..., n) of the cells with indices (..., n)."""
         cells = np.asarray(cells)
-        lo, hi = (np.stack([e[cells[..., i] + k] for i, e in enumerate(self.edges)], -1) for k in (0, 1))
+        lo, hi = (np.stack([a.faces[k][cells[..., i]] for i, a in enumerate(self.axes)], -1) for k in (0, 1))
         return lo, hi
 
     def volume(self, mask: ArrayLike | None = None) -> float:
-        """The volume of the cells in `mask`, or of the whole grid."""
+        """The volume of the cells in `mask`, or of the whole grid. Each value of a finite axis counts 1."""
         if mask is None:
-            return float(np.prod(self.hi - self.lo))
-        widths = [axis.widths for axis in reversed(self.axes)]
+            return float(np.prod([a.cells if i in self.finite else a.hi - a.lo for i, a in enumerate(self.axes)]))
+        widths = [axis.measures for axis in reversed(self.axes)]
         cells = np.asarray(mask, bool)
         cells = np.broadcast_to(cells, self.shape) if cells.ndim == self.ndim else cells
         last = np.einsum("...i,i->...", cells, widths[0])
@@ -117,7 +163,8 @@ def regrid(grid: Grid, eta: ArrayLike | None, deadzone: ArrayLike | None = None)
     for i, axis in enumerate(axes):
         if axis.quantizer is not None:
             settings = dataclasses.asdict(axis.quantizer) | {name: row[i] for name, row in given.items()}
-            axes[i] = log_axis(axis.lo, axis.hi, center=axis.center or 0.0, max_width=axis.max_width, **settings)
+            settings |= {"center": axis.center or 0.0, "max_width": axis.max_width, "open": axis.open}
+            axes[i] = log_axis(axis.lo, axis.hi, **settings)
     return Grid(axes)
 
 
@@ -144,7 +191,10 @@ def _ends_in_float32(axis: Axis) -> tuple[float, float]:
 
 def _locate(xp: ModuleType, axis: Axis, x: Array) -> Array:
     if axis.periodic:
-        x = _wrap(xp, axis, x)
+        x = _wrap(xp, axis.plain, x)
+    if isinstance(axis, FiniteAxis):
+        index = _locate(xp, axis.plain, x)
+        return xp.where(abs(x - xp.asarray(axis.values.copy())[index]) <= axis.reading, index, -1)
     if xp is np:
         index = xp.searchsorted(axis.thresholds, x, side="right") - 1
     else:

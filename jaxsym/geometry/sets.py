@@ -18,6 +18,7 @@ from jaxsym.geometry import arcs
 from jaxsym.geometry.cuts import Cuts
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.overhang import shells
+from jaxsym.geometry.space import UnboundedAxis
 
 # The share of a cell's width by which every box is widened against rounding.
 SLACK = 1e-10
@@ -61,7 +62,9 @@ class Set(abc.ABC):
     def _query(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike) -> tuple[Floats, Floats]:
         """The arguments of `contains`, checked: wrapped states, and one tolerance an axis."""
         signed = _checks.floats("tolerance", tolerance)
-        return grid.wrap(x), np.copysign(_checks.per_axis("tolerance", np.abs(signed), grid.ndim), signed)
+        growth = np.copysign(_checks.per_axis("tolerance", np.abs(signed), grid.ndim), signed)
+        growth[list(grid.finite)] = 0  # a listed value is never in doubt
+        return grid.wrap(x), growth
 
     @abc.abstractmethod
     def _cells(self, grid: Grid, margin: Floats, whole: bool) -> Mask: ...
@@ -149,6 +152,8 @@ class Box(Set):
         states, growth = self._query(grid, x, tolerance)
         held = np.all(np.isfinite(states), axis=-1)
         for i, axis in enumerate(grid.axes):
+            if i in grid.finite:  # as for its cells
+                growth[i] = axis.rounding
             if axis.periodic:
                 held &= arcs.holds(axis, self.lo[i], self.hi[i], states[..., i], growth[i])
             else:
@@ -249,6 +254,22 @@ class Complement(Combination):
         return f"~{self.parts[0]!r}"
 
 
+class Beyond(Complement):
+    """The states past an open end of a grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        if not grid.is_open:
+            raise ValueError(
+                "grid.beyond is the set of states past an open end, and this grid has none. Open one, as in "
+                "uniform_axis(lo, hi, cells, open='hi')."
+            )
+        below, above = np.array([axis.open_ends for axis in grid.axes]).T
+        super().__init__(Box(np.where(below, grid.lo, -np.inf), np.where(above, grid.hi, np.inf)))
+
+    def __repr__(self) -> str:
+        return "grid.beyond"
+
+
 def _overhangs_by_parts(region: Set, grid: Grid, margin: Floats, negated: bool) -> bool:
     """A mask cannot be laid on the surroundings. Neither it nor its complement ever overhangs."""
     if not region.has_masks:
@@ -290,13 +311,14 @@ class CellMask(Set):
     """Cells named one by one. No margin applies: the mask speaks of the cell that is measured.
 
     Along an axis on which the mask has length 1, it is the same for every cell.
+    Along any other, it holds no state past an open end.
     """
 
     def __init__(self, mask: Mask) -> None:
         self.mask = _checks.frozen(np.array(mask))
 
     def check(self, grid: Grid) -> None:
-        shape = self.mask.shape
+        shape, grid = self.mask.shape, Grid(a.inner if isinstance(a, UnboundedAxis) else a for a in grid.axes)
         if len(shape) == grid.ndim and all(size in (1, cells) for size, cells in zip(shape, grid.shape)):
             return
         start = f"A set given as an array has shape {shape}, but the grid has shape {grid.shape}."
@@ -315,10 +337,17 @@ class CellMask(Set):
     def contains(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike = 0.0) -> Mask:
         self.check(grid)
         cells = grid.locate(self._query(grid, x, tolerance)[0])
-        return np.broadcast_to(self.mask, grid.shape)[tuple(np.moveaxis(cells, -1, 0))] & (cells >= 0).all(axis=-1)
+        return self._laid(grid, whole=False)[tuple(np.moveaxis(cells, -1, 0))] & (cells >= 0).all(axis=-1)
 
     def _cells(self, grid: Grid, margin: Floats, whole: bool) -> Mask:
-        return self.mask if self.mask.shape == grid.shape else np.broadcast_to(self.mask, grid.shape).copy()
+        return self.mask if self.mask.shape == grid.shape else self._laid(grid, whole).copy()
+
+    def _laid(self, grid: Grid, whole: bool) -> Mask:
+        mask = self.mask
+        for i, axis in enumerate(grid.axes):
+            if isinstance(axis, UnboundedAxis) and mask.shape[i] == axis.inner.cells:
+                mask = np.moveaxis(axis.padded(np.moveaxis(mask, i, 0), whole), 0, i)
+        return np.broadcast_to(mask, grid.shape)
 
     def depth(self, grid: Grid, x: Array, radius: Array) -> Array:
         raise ValueError("A set given as an array fits one grid only. Use Box or Sublevel to vary the grid.")

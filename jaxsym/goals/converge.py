@@ -24,12 +24,6 @@ from jaxsym.goals.reach import Reach
 from jaxsym.goals.spec import Front, Play, Setback, Solver, Spec, optional_set
 from jaxsym.programs.law import FinalLaw
 
-_REFUSED = {
-    "feedback": "it brings a law of its own, for the plant's input",
-    "admissible": "its law takes any input in the box that the listed ones span",
-    "input_slack": "any other input than its law's would stop the convergence",
-}
-
 
 class Converge(Spec):
     """Tend to `point`, and keep out of `avoid`. Near the point, a proved linear law takes over from the table."""
@@ -53,10 +47,6 @@ class Converge(Spec):
 
     def for_model(self, model: Model, solve: Solver) -> Spec:
         """Prove the law near the point, and then find the cells that it brings there by a game of its own."""
-        for option, reason in _REFUSED.items():
-            value = getattr(model, option)
-            if callable(value) or np.any(value):
-                raise ValueError(f"Converge does not work with {option}, since {reason}. Use ReachAndStay with it.")
         grid, point = model.grid, model.grid.wrap(self.point)
         free = CellSets(self.promise, grid, model.measurement_error).free
         if not free[tuple(grid.locate(point))]:

@@ -79,6 +79,8 @@ class _Cheapest(Reach):
 
     def words(self, when: str) -> str:
         wrapped = " (with each periodic state wrapped onto the grid)" if any(self.model.grid.periodic) else ""
+        if self.model.actuator is not None:
+            wrapped += ", each of the input that is returned there,"
         return (
             f"{super().words(when)}, and the costs at the samples before the target{wrapped} add up to at most `cost`"
         )

@@ -19,7 +19,8 @@ class ReachAndStay(ToTarget):
 
     def play(self, arena: Arena, cells: CellSets) -> Play:
         (target,) = cells.targets
-        held = stay(arena, target)
+        assert cells.afterwards is not None
+        held = stay(arena, cells.afterwards)
         core = held.cells
         way = reach(arena, core, cells.free & ~core)
         strategy = Strategy.in_order([core], [way.allowing(held.allowed)], repeats=False, ends=False)

@@ -93,8 +93,8 @@ class Spec(abc.ABC):
                 raise
 
     def _named_sets(self) -> dict[str, Set]:
-        avoid = self.promise.avoid
-        return self.goals if avoid is None else {**self.goals, "The set to avoid": avoid}
+        others = {"The set to avoid": self.promise.avoid, "The set `until`": self.promise.until}
+        return self.goals | {name: region for name, region in others.items() if region is not None}
 
     def _keeping_clear(self, when: str) -> str:
         return f"it keeps on the grid {'' if self.avoid is None else 'and out of the set to avoid '}{when}"

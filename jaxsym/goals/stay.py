@@ -6,34 +6,47 @@ import numpy as np
 
 from jaxsym.controllers.strategy import Strategy
 from jaxsym.games.arena import Arena
-from jaxsym.games.fixpoints import stay
+from jaxsym.games.fixpoints import stay, stay_until
 from jaxsym.geometry.sets import Set, as_set
 from jaxsym.goals.promise import CellSets, Promise
-from jaxsym.goals.spec import Play, Setback, Spec
+from jaxsym.goals.reach import lingering
+from jaxsym.goals.spec import Play, Setback, Spec, optional_set
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stay(Spec):
-    """Stay in `safe` for ever."""
+    """Stay in `safe` for ever, or until a sample lies in `until`. That sample need not be safe, and none after it.
+
+    `until=grid.beyond` lets a run end by leaving through an open end. A set that reads a clock gives a horizon.
+    """
 
     safe: Set
+    until: Set | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "safe", as_set(self.safe, "safe"))
+        object.__setattr__(self, "until", optional_set(self.until, "until"))
 
     @property
     def promise(self) -> Promise:
-        return Promise(always=self.safe)
+        return Promise(always=self.safe, until=self.until, ends=self.until is not None)
 
     def play(self, arena: Arena, cells: CellSets) -> Play:
-        kept = stay(arena, cells.free)
-        strategy = Strategy.in_order([np.zeros_like(cells.free)], [kept], repeats=False, ends=False)
-        if kept.cells.any():
+        if cells.until is None:
+            done, kept = np.zeros_like(cells.free), stay(arena, cells.free)
+        else:
+            done = cells.until
+            kept = lingering(arena, stay_until(arena, cells.free, done, cells.corridor), done)
+        strategy = Strategy.in_order([done], [kept], repeats=False, ends=self.until is not None)
+        going = cells.free & ~done
+        if cells.space.anywhere(kept.cells & going).any() or done.all():
             return Play(strategy)
-        return Play(strategy, Setback("Nothing wins: no part of the safe set can be held.", cells.free, moving=False))
+        start = "Only the set `until` itself wins" if cells.space.anywhere(done).any() else "Nothing wins"
+        return Play(strategy, Setback(f"{start}: no part of the safe set can be held.", going, moving=False))
 
     def words(self, when: str) -> str:
-        return f"stays in the safe set {when}"
+        ending = ", until a sample lies in the set `until`; nothing is promised from there"
+        return f"stays in the safe set {when}{'' if self.until is None else ending}"
 
     def __repr__(self) -> str:
-        return f"Stay({self.safe!r})"
+        return f"Stay({self.safe!r}{'' if self.until is None else f', until={self.until!r}'})"

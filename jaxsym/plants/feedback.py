@@ -100,8 +100,11 @@ class Loop(Plant):
         """A network is not run node by node, which would keep an array for each weight. Its plant is nominal."""
         return super().at(x, choices) if self.network is None else np.asarray(self._mapped(x, self.inputs[choices]))
 
+    def law_reads(self, axis: int) -> bool:
+        return bool(self._read >> axis & 1)
+
     def ignores(self, axis: int) -> bool:
-        return self.held.ignores(axis) and not self._read >> axis & 1
+        return self.held.ignores(axis) and not self.law_reads(axis)
 
 
 def _before_saturation(graph: Graph, output: int) -> int:

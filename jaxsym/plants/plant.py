@@ -11,6 +11,7 @@ from jaxsym import _checks
 from jaxsym._arrays import on_host
 from jaxsym._runtime import float64
 from jaxsym._types import Floats, Integers
+from jaxsym.enclosures.evaluation import enclose_on_host
 from jaxsym.enclosures.intervals import Boxes, Interval, point
 from jaxsym.enclosures.signs import HOST_OPS
 from jaxsym.enclosures.uncertainty import Uncertain
@@ -38,9 +39,13 @@ class Plant:
     """A system as it is now, traced for `axes` states and the (M, m) `inputs`, each with its slack (m,).
 
     `rates` may read unknowns, which `uncertain` describes. `jaxpr`, `function` and `field` are the nominal plant.
+    `written` is the function as it was traced. It reads the channels with a slack and then `w`, within `ranges`.
+    With `reads_all`, a channel that the function does not read is warned of.
     """
 
-    def __init__(self, system: System, axes: int, inputs: np.ndarray, input_slack: Floats | None = None) -> None:
+    def __init__(
+        self, system: System, axes: int, inputs: np.ndarray, input_slack: Floats | None = None, reads_all: bool = True
+    ) -> None:
         if len(inputs) > MOST_INPUTS:
             raise _checks.TooLargeError(
                 f"inputs has {len(inputs):,} rows, and a model can have at most {MOST_INPUTS:,}, since every input is "
@@ -49,21 +54,25 @@ class Plant:
         self.system, self.axes, self.inputs = system, axes, inputs
         self.disturbance = _checks.per_axis("disturbance", system.disturbance, axes)
         self.input_slack = np.zeros(inputs.shape[1]) if input_slack is None else input_slack
-        self.jaxpr = self.whole_jaxpr = make_jaxpr("f", system, axes, inputs.shape[1])
+        self.jaxpr = self.whole_jaxpr = make_jaxpr(system.name, system, axes, inputs.shape[1])
         ranges = input_ranges(inputs, self.input_slack)
         if system.uncertain is not None:
             lo, hi = system.uncertain.lo, system.uncertain.hi
-            self.whole_jaxpr = make_jaxpr("f", system, axes, inputs.shape[1], len(lo))
+            self.whole_jaxpr = make_jaxpr(system.name, system, axes, inputs.shape[1], len(lo))
             ranges += [Interval(np.full(len(inputs), low), np.full(len(inputs), high)) for low, high in zip(lo, hi)]
         self.function = as_function(self.jaxpr)
         self.graph = Graph()
         advice = "Rewrite that line, or pass bound=GrowthBound(...), which works with any JAX function."
+        if system.jump is not None or system.name == "jump":
+            advice = "Rewrite that line."
         if ranges:
             advice = "Rewrite that line: an uncertain w, or an input with a slack, is a range just as the state is."
         tracer = Tracer(self.graph, len(inputs), advice)
         with float64():
             self.written = tracer.trace(self.whole_jaxpr, axes, inputs, np.flatnonzero(self.input_slack).tolist())
-            warn_if_unread(self.jaxpr, inputs)
+            if reads_all and system.jump is None:  # which may read the others
+                warn_if_unread(self.jaxpr, inputs)
+        self.ranges = ranges
         self.uncertain = Uncertain.of(self.graph, self.written, axes, ranges)
         self.rates = self.uncertain.outputs
         self.table = np.array(self.graph.table)  # (rows, M): the terms that depend on the input alone
@@ -78,6 +87,11 @@ class Plant:
             unknowns = [lo[choices] * (1 - s) + hi[choices] * s for (lo, hi), s in zip(self.uncertain.ranges, shares)]
             values = evaluate(self.graph.program(self.rates), [*x.T, *unknowns], list(self.table[:, choices]))
         return np.stack([np.broadcast_to(value, len(x)) for value in values], axis=-1)
+
+    def range_of(self, node: int, reach: Floats | float = np.inf) -> Interval:
+        """Of a part of `written`, under each input: for every `w` and slack, and each state within `reach` of 0."""
+        states = [Interval(np.array(-size), np.array(size)) for size in np.broadcast_to(reach, self.axes)]
+        return enclose_on_host(self.graph.program([node]), states + self.ranges, list(map(point, self.graph.table)))[0]
 
     @functools.cached_property
     def _mapped(self) -> Callable[[Floats, Floats], jax.Array]:

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,23 +28,30 @@ class System:
     `f` is a pure function of 1-D arrays, written with NumPy, `math` or `jax.numpy`.
     `disturbance` bounds `abs(d)`: one number, or one an axis.
     With `uncertain`, the function is `f(x, u, w)`, and `w` is any signal within that box.
+    With `jump`, the state becomes `jump(x, u)` at each sample, once the controller has read it: a change of mode, or a
+    reset. For an uncertain plant that is `jump(x, u, w)`.
     """
 
     f: Function
     disturbance: ArrayLike | None = None
     discrete: bool = False
     uncertain: Box | None = None
+    jump: Function | None = None
     state_labels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     input_labels: Sequence[str] | None = dataclasses.field(default=None, kw_only=True)
     period: float | None = dataclasses.field(default=None, kw_only=True)  # of a discrete plant: `tau` must equal it
 
+    name: ClassVar[str] = "f"  # of the function, in messages
+
     def __post_init__(self) -> None:
         python_control.refuse_unconverted(self.f)
         if not callable(self.f):
-            raise TypeError(f"f must be a function f(x, u), but got {self.f!r:.80}.")
+            raise TypeError(f"{self.name} must be a function {self.name}(x, u), but got {self.f!r:.80}.")
         if self.uncertain is not None:
-            _check_uncertain(self.f, self.uncertain)
-        check_order("f", self.f, "x, u" if self.uncertain is None else "x, u, w")
+            _check_uncertain(self.name, self.f, self.uncertain)
+        check_order(self.name, self.f, "x, u" if self.uncertain is None else "x, u, w")
+        if self.jump is not None:
+            Jump.of(self)  # which checks it
         if self.disturbance is not None:
             object.__setattr__(self, "disturbance", _checks.magnitudes("disturbance", self.disturbance))
         for field in ("state_labels", "input_labels"):
@@ -85,7 +92,7 @@ class System:
         modes = tuple(modes)
 
         def switch(x: jax.Array, u: jax.Array) -> jax.Array:
-            branches = [functools.partial(_as_vector, mode) for mode in modes]
+            branches = [functools.partial(_as_vector, "f", mode) for mode in modes]
             rate = jax.lax.switch(u[0].astype(jnp.int32), branches, x)
             return jnp.where(jnp.any(u[0] == np.arange(len(branches))), rate, jnp.nan)
 
@@ -94,20 +101,32 @@ class System:
     def __call__(self, x: jax.Array, u: jax.Array, w: jax.Array | None = None) -> jax.Array:
         """The value of `f` as an array. An uncertain `w` is the middle of its box, unless it is given."""
         if self.uncertain is None:
-            check_two_needed(self.f)
-            return _as_vector(self.f, x, u)
+            check_two_needed(self.name, self.f)
+            return _as_vector(self.name, self.f, x, u)
         if w is None:
             w = jnp.asarray(self.uncertain.lo / 2 + self.uncertain.hi / 2, jnp.result_type(x, float))
-        return _as_vector(self.f, x, u, w)
+        return _as_vector(self.name, self.f, x, u, w)
 
     def __repr__(self) -> str:
         disturbance = "" if self.disturbance is None else f", disturbance={np.asarray(self.disturbance).tolist()}"
         discrete = ", discrete" if self.discrete else ""
         uncertain = "" if self.uncertain is None else f", uncertain={self.uncertain!r}"
-        return f"System({getattr(self.f, '__name__', 'f')}{disturbance}{discrete}{uncertain})"
+        jump = "" if self.jump is None else f", jump={getattr(self.jump, '__name__', '...')}"
+        return f"System({getattr(self.f, '__name__', 'f')}{disturbance}{discrete}{uncertain}{jump})"
 
 
-def _check_uncertain(f: Function, box: object) -> None:
+class Jump(System):
+    """A system's jump, as a discrete plant of its own."""
+
+    name = "jump"
+
+    @classmethod
+    def of(cls, system: System) -> "Jump":
+        assert system.jump is not None
+        return cls(system.jump, discrete=True, uncertain=system.uncertain)
+
+
+def _check_uncertain(name: str, f: Function, box: object) -> None:
     if not isinstance(box, Box):
         raise TypeError(f"uncertain must be a Box(lo, hi), with one entry for each of w, but got {box!r:.80}.")
     if not box.lo.size:
@@ -119,12 +138,12 @@ def _check_uncertain(f: Function, box: object) -> None:
     except ValueError:  # it has no signature to read
         pass
     except TypeError:
-        raise TypeError("With uncertain=, the plant takes three arguments. Write `def f(x, u, w):`.") from None
+        raise TypeError(f"With uncertain=, {name} takes three arguments. Write `def {name}(x, u, w):`.") from None
 
 
-def _as_vector(function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
-    value = call("f", function, x, *rest)
-    wanted = f"f must return one number an axis, shape {x.shape}"
+def _as_vector(name: str, function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
+    value = call(name, function, x, *rest)
+    wanted = f"{name} must return one number an axis, shape {x.shape}"
     try:
         result = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -133,5 +152,5 @@ def _as_vector(function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
     if jnp.iscomplexobj(result):
         raise ValueError(f"{wanted}, but returned complex numbers. Return their real parts.")
     if result.size != x.size or (result.ndim > 1 and max(result.shape) != x.size):  # a column or a row is a vector
-        raise ValueError(f"{wanted}, but returned shape {result.shape}. Make f and the grid agree.")
+        raise ValueError(f"{wanted}, but returned shape {result.shape}. Make {name} and the grid agree.")
     return result.astype(jnp.result_type(x)).reshape(x.shape)

@@ -26,7 +26,7 @@ def grid(
     runs: Trajectories | None = None,
     ax: Axes | None = None,
     *,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int] | None = None,
     labels: Labels = None,
     scale: str = "auto",
 ) -> Axes:
@@ -46,7 +46,7 @@ def winning_set(
     *,
     spec: Goal | None = None,
     avoid: Set | ArrayLike | None = None,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int] | None = None,
     at: ArrayLike | None = None,
     labels: Labels = None,
     scale: str = "auto",
@@ -84,6 +84,8 @@ def _outlines(plane: Plane, sets: Sets) -> None:
     for target in dict.fromkeys(sets.targets):
         turns = ", ".join(str(number) for number, other in enumerate(sets.targets, 1) if other is target)
         plane.outline(target, "target set", turns if len(sets.targets) > 1 else "")
+    if sets.until is not None:
+        plane.outline(sets.until, "target set")
     for name, region in sets.named.items():
         if region is not sets.always and region is not sets.avoid:
             plane.outline(region, "named set", drawable(name))
@@ -93,7 +95,7 @@ def time_to_target(
     controller: Machine,
     ax: Axes | None = None,
     *,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int] | None = None,
     at: ArrayLike | None = None,
     labels: Labels = None,
     scale: str = "auto",
@@ -114,7 +116,7 @@ def cost_to_target(
     controller: Machine,
     ax: Axes | None = None,
     *,
-    axes: Sequence[int] = (0, 1),
+    axes: Sequence[int] | None = None,
     at: ArrayLike | None = None,
     labels: Labels = None,
     scale: str = "auto",
@@ -151,7 +153,9 @@ def transition_graph(model: Model, ax: Axes | None = None, *, labels: Labels = N
     lo, hi, enabled = model.successors(cells[:, None], np.arange(len(model.inputs)))
     arrow = {"arrowstyle": "-|>", "color": "#1f5f8b", "alpha": 0.4, "lw": 0.6, "shrinkA": 9, "shrinkB": 9}
     for source, place in enumerate(places):
-        within = (cells[:, None] - lo[source]) % shape <= hi[source] - lo[source]
+        offsets = cells[:, None] - lo[source]
+        offsets = np.where(model.grid.periodic, offsets % shape, offsets)
+        within = (offsets >= 0) & (offsets <= hi[source] - lo[source])
         linked = (within.all(axis=-1) & enabled[source]).any(axis=-1)
         for target in np.flatnonzero(linked & (np.arange(len(cells)) != source)):
             plane.ax.annotate("", places[target], place, arrowprops={**arrow, "connectionstyle": "arc3,rad=0.15"})

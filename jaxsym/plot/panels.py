@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_TURNS = 50
+_MOST_TURNS, _MOST_TICKS = 50, 6
 
 
 def time_series(
@@ -75,6 +75,8 @@ def time_series(
         _curves(ax, times, states[..., i], run_style(len(times)))
         _frame(ax, states[..., i], [] if controller is None else [controller.grid.lo[i], controller.grid.hi[i]])
         if controller is not None:
+            if i in controller.grid.finite and controller.grid.shape[i] <= _MOST_TICKS:
+                ax.set_yticks(controller.grid.finite[i].values)
             for words, colour, bands in shading:
                 _shade(ax, controller.grid.axes[i], bands[i], words, colour)
     if end:
@@ -135,7 +137,7 @@ def _shading(controller: Machine, spec: regions.Goal | None) -> list[tuple[str, 
     for target in dict.fromkeys(targets):
         spans = regions.bands(target, grid, False)
         # A target that asks nothing of a state gets no band there.
-        spans = [[] if bands == [(axis.lo, axis.hi)] else bands for axis, bands in zip(grid.axes, spans)]
+        spans = [[] if bands == [(axis.lo, axis.hi)] else bands for axis, bands in zip(grid.plain.axes, spans)]
         found.append(("range of a target" if len(targets) > 1 else "range of the target", COLOURS["target"], spans))
     return found
 

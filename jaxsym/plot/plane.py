@@ -20,15 +20,17 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-_MOST_LINES = 160
+_MOST_LINES, _MOST_TICKS = 160, 11
 
 
 class Plane:
     """Two axes of a grid, set up on matplotlib axes. A 1-D grid is drawn as a strip."""
 
-    def __init__(self, grid: Grid, ax: Axes | None, axes: Sequence[int], labels: Labels, scale: str) -> None:
+    def __init__(self, grid: Grid, ax: Axes | None, axes: Sequence[int] | None, labels: Labels, scale: str) -> None:
         from jaxsym.plot.ticks import tick_ends
 
+        if axes is None:  # a finite axis picks the slice, if there are two others to draw
+            axes = sorted(sorted(range(grid.ndim), key=lambda i: i in grid.finite)[:2])
         self.shown = (0,) if grid.ndim == 1 else tuple(axes)
         if grid.ndim > 1 and (len(set(self.shown)) != 2 or not set(self.shown) <= set(range(grid.ndim))):
             raise ValueError(f"axes must be two different numbers from 0 to {grid.ndim - 1}, but got {axes!r}.")
@@ -36,12 +38,15 @@ class Plane:
             raise ValueError(f"scale must be 'auto' or 'linear', but got {scale!r}.")
         self.grid, self.ax = grid, axes_or_new(ax)
         self.names = state_names(labels, grid.ndim)
-        self.pair = [*(grid.axes[i] for i in self.shown), Axis([0, 1])][:2]
+        self.pair = [*(grid.axes[i].plain for i in self.shown), Axis([0, 1])][:2]
         self.through = (grid.lo + grid.hi) / 2  # a state in the slice, which `cut` chooses
         self.crowded = max(axis.cells for axis in self.pair) > _MOST_LINES
         for letter, axis, i in zip("xy", self.pair, self.shown):
             label = self.names[i]
-            if scale == "auto" and self._warp(letter, axis):
+            if i in grid.finite:  # each value is drawn as a band
+                values = grid.finite[i].values
+                getattr(self.ax, f"set_{letter}ticks")(values[:: 1 + len(values) // _MOST_TICKS])
+            elif scale == "auto" and self._warp(letter, axis):
                 label += ", log scale"
             else:
                 tick_ends(getattr(self.ax, f"{letter}axis"), axis.lo, axis.hi)

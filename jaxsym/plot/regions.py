@@ -21,6 +21,8 @@ class Sets(Protocol):
     @property
     def avoid(self) -> Set | None: ...
     @property
+    def until(self) -> Set | None: ...
+    @property
     def targets(self) -> Sequence[Set]: ...
     @property
     def named(self) -> Mapping[str, Set]: ...
@@ -42,6 +44,8 @@ def sets_of(spec: Goal) -> Sets:
 def _faces(region: Set, grid: Grid, i: int) -> Floats:
     """The ends of axis `i`, and where the set's boxes start and stop between them."""
     axis = grid.axes[i]
+    if i in grid.finite:
+        return axis.edges
     faces = np.array([bound[i] for box in region.leaves() if isinstance(box, Box) for bound in (box.lo, box.hi)])
     faces = faces[np.isfinite(faces)]
     if axis.periodic:
@@ -49,8 +53,8 @@ def _faces(region: Set, grid: Grid, i: int) -> Floats:
     return np.unique(np.clip([axis.lo, axis.hi, *faces], axis.lo, axis.hi))
 
 
-def _middles(edges: Floats) -> Floats:
-    return (edges[:-1] + edges[1:]) / 2
+def _middles(grid: Grid, i: int, edges: Floats) -> Floats:
+    return grid.finite[i].values if i in grid.finite else (edges[:-1] + edges[1:]) / 2
 
 
 def _held(region: Set, grid: Grid, values: Sequence[Floats]) -> Mask:
@@ -63,11 +67,14 @@ def in_plane(region: Set, grid: Grid, shown: Sequence[int], through: Floats) -> 
     for i in shown:
         axis = grid.axes[i]
         edges[i] = _faces(region, grid, i)
-        if not _only_boxes(region):  # as fine as the cells are, so that a logarithmic axis is sharp near its centre
+        # As fine as the cells are, so that a logarithmic axis is sharp near its centre.
+        if not (_only_boxes(region) or i in grid.finite):
             parts = max(1, _SAMPLES // axis.cells)
             fine = np.interp(np.arange(axis.cells * parts + 1) / parts, np.arange(axis.cells + 1), axis.edges)
             edges[i] = np.union1d(edges[i], fine)
-    held = _held(region, grid, [_middles(edges[i]) if i in edges else through[i : i + 1] for i in range(grid.ndim)])
+    held = _held(
+        region, grid, [_middles(grid, i, edges[i]) if i in edges else through[i : i + 1] for i in range(grid.ndim)]
+    )
     held = np.moveaxis(held, shown, range(len(shown)))
     return list(edges.values()), held.reshape(held.shape[: len(shown)])
 
@@ -93,7 +100,7 @@ def bands(region: Set, grid: Grid, whatever_the_rest: bool) -> list[list[Band]]:
     """
     edges = [_faces(region, grid, i) for i in range(grid.ndim)]
     if _only_boxes(region) and math.prod(map(len, edges)) <= _MOST_PIECES:
-        held = _held(region, grid, list(map(_middles, edges)))
+        held = _held(region, grid, [_middles(grid, i, places) for i, places in enumerate(edges)])
     else:
         edges = [axis.edges for axis in grid.axes]
         held = region.inside(grid) if whatever_the_rest else region.touching(grid)

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
-from jaxsym._types import Array, Floats
+from jaxsym._types import Array, Floats, Shape
 from jaxsym.programs import constants, mistakes
 from jaxsym.programs.expression import STEPS
 from jaxsym.programs.leaves import RULES, Leaves
@@ -59,6 +59,7 @@ class Trial:
     arguments: dict[str, Floats]  # each is (P, size)
     jaxpr: core.ClosedJaxpr
     leaves: Leaves | None  # None if the function has no scalar program, and its jaxpr is what runs
+    fixed: Shape = ()  # the entries of x that were traced at their values here, and must keep them
 
     def check(self, trace_again: Callable[[], core.ClosedJaxpr]) -> None:
         again = trace_again()  # first, so that a function which stores its arguments is left with real numbers
@@ -101,7 +102,7 @@ class Trial:
         if self.leaves is None:
             return self
         x = self.arguments["x"]
-        points, near = near_switches(self.leaves, x, rounds=4 if self._precision == _ROUNDING else 2)
+        points, near = near_switches(self.leaves, x, self.fixed, rounds=4 if self._precision == _ROUNDING else 2)
         order = np.argsort(np.r_[: len(x), _FEWEST_POINTS : _FEWEST_POINTS + len(near)], kind="stable")
         points, x = np.r_[: len(x), points][order], np.vstack([x, near])[order]
         arguments = {name: x if name == "x" else values[points] for name, values in self.arguments.items()}
@@ -153,7 +154,9 @@ class Trial:
             return None
         nudges = 1 + self._precision * np.random.default_rng(k).uniform(-1, 1, _NUDGES)
         # NumPy has one result for a listed input, and the model must have that one. XLA may round in several ways.
-        moves = (dict.fromkeys(self.arguments if call.uses_jax else ["x"], nudge) for nudge in nudges)
+        is_fixed = np.isin(np.arange(self.arguments["x"].shape[1]), self.fixed)
+        others = self.arguments if call.uses_jax else []
+        moves = (dict.fromkeys(others, nudge) | {"x": np.where(is_fixed, 1, nudge)} for nudge in nudges)
         if any(_close(self._call(k, call.as_array, **move).values, traced, allowed).all() for move in moves):
             return None  # so near a jump, either side is right
         start = (
@@ -190,7 +193,7 @@ class Trial:
         point = ", ".join(f"{name} = {values[k].tolist()}" for name, values in self.arguments.items())
         return f"At {point}, {self.name}"
 
-    def _call(self, k: int, as_array: Callable[[Floats], Array], **nudges: float) -> _Call:
+    def _call(self, k: int, as_array: Callable[[Floats], Array], **nudges: Floats) -> _Call:
         arguments = [as_array(values[k] * nudges.get(name, 1)) for name, values in self.arguments.items()]
         try:
             with np.errstate(all="ignore"):

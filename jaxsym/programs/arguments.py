@@ -57,14 +57,14 @@ def check_order(name: str, function: object, wanted: str) -> None:
     )
 
 
-def check_two_needed(f: object) -> None:
+def check_two_needed(name: str, f: object) -> None:
     """Refuse a call of `f(x, u, w)` with nothing said of `w`. Until the call, a sweep may still fill it in."""
     names = _names(f)
     if names.needed > 2:
         raise TracingError(
-            f"f takes ({', '.join(names.every[: names.needed])}), but a plant is f(x, u). If {names.every[2]} is "
-            "uncertain, give its range: System(f, uncertain=Box(lo, hi)). If one of them is the time, leave it out: "
-            "`def f(x, u):`."
+            f"{name} takes ({', '.join(names.every[: names.needed])}), but a plant is {name}(x, u). If "
+            f"{names.every[2]} is uncertain, give its range: System(f, uncertain=Box(lo, hi)). If one of them is the "
+            f"time, leave it out: `def {name}(x, u):`."
         )
 
 

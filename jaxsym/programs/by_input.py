@@ -16,6 +16,11 @@ def is_still(graph: Graph, rate: int, axis: int, discrete: bool) -> np.ndarray:
     return np.asarray(_exact_values(graph, [rate], axis)[rate] == (_ITSELF if discrete else 0))
 
 
+def exact_value(graph: Graph, node: int) -> np.ndarray:
+    """Under each input, the one value that `node` has wherever it is defined, or NaN if none is shown."""
+    return _exact_values(graph, [node])[node]
+
+
 def essential_roots(graph: Graph, rates: Sequence[int]) -> list[tuple[int, np.ndarray]]:
     """The operands of roots, each with the inputs under which `rates` are undefined wherever it is negative."""
     values, roots = _exact_values(graph, rates), []
@@ -47,6 +52,8 @@ def _exact_values(graph: Graph, roots: Sequence[int], axis: int | None = None) -
             values[name] = np.array(np.nan)  # a comparison hides NaN
         elif op == "sub" and args[0] == args[1] and graph.axes[args[0]] >= 0:
             values[name] = np.array(0.0)
+        elif op == "where" and len(kept := [arg for arg in args[1:] if not np.isnan(graph.value(arg) or 0)]) == 1:
+            values[name] = values[kept[0]]  # the other branch is never defined, as after `assert` or `raise`
         elif args:
             values[name] = _exact_result(op, [values[arg] for arg in args])
         else:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxsym._types import Array, Floats, Integers
+from jaxsym._types import Array, Floats, Integers, Shape
 from jaxsym.programs.expression import STEPS
 from jaxsym.programs.guards import PARTIAL
 from jaxsym.programs.leaves import RULES, Leaves
@@ -17,9 +17,13 @@ _MOST_CROSSINGS, _MOST_OF_A_SWITCH, _MOST_KNOTS = 256, 16, 32
 _PARTS = 32  # of a segment, in each round of the search
 
 
-def near_switches(leaves: Leaves, x: Floats, rounds: int) -> tuple[Integers, Floats]:
-    """Numbers of points, and for each a new state. Each round comes `_PARTS` times nearer to the switches."""
+def near_switches(leaves: Leaves, x: Floats, fixed: Shape, rounds: int) -> tuple[Integers, Floats]:
+    """Numbers of points, and for each a new state. Each round comes `_PARTS` times nearer to the switches.
+
+    The `fixed` entries of a state keep their values.
+    """
     every, ends = np.arange(len(x)), np.roll(x, 1, axis=0)
+    ends[:, fixed] = x[:, fixed]
     sides = _sides(leaves.moved(every, np.stack([x, ends])))
     switches, points = np.nonzero(sides[:, 0] != sides[:, 1])
     # Every switch gets one crossing before any gets a second.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsym._checks import listed, per_axis
+from jaxsym._checks import listed
 from jaxsym._types import Floats, Mask
 from jaxsym.abstraction.model import Model
 from jaxsym.controller import Controller
@@ -16,7 +16,7 @@ from jaxsym.geometry.sets import Set
 from jaxsym.goals.promise import CellSets
 from jaxsym.problem import Problem
 from jaxsym.programs.expression import UnsupportedOperationError
-from jaxsym.tuning import remedies
+from jaxsym.tuning import cures, remedies
 from jaxsym.tuning.remedies import Remedy
 from jaxsym.tuning.search import Search, centres, some_cells
 from jaxsym.tuning.varying import check_problem
@@ -74,12 +74,12 @@ def explain(problem: Problem, controller: Controller) -> str:
 
 
 def _cell_sets(problem: Problem) -> CellSets:
-    error = per_axis("measurement_error", problem.measurement_error, problem.grid.ndim)
-    return CellSets(problem.spec.promise, problem.grid, error)
+    return CellSets(problem.spec.promise, problem.grid, problem.options.error)
 
 
 def _score(problem: Problem, controller: Controller) -> _Score:
-    permitted = problem.grid.volume(_cell_sets(problem).free)
+    cells = _cell_sets(problem)
+    permitted = problem.grid.volume(cells.space.own(cells.free))
     initial = None if problem.initial is None else problem.worst_steps(controller) is not None
     return _Score(controller.volume / permitted if permitted else 0.0, initial)
 
@@ -89,7 +89,8 @@ def _misplaced_start(problem: Problem) -> str | None:
         return None
     grid, promise, start = problem.grid, problem.spec.promise, problem.initial
     if problem.initial_cells() is None:
-        return f"The initial set is off the grid, or can be measured off it: {grid!r}. Move it, or widen the grid."
+        place = "is off the grid, is not at a listed value," if grid.finite else "is off the grid,"
+        return f"The initial set {place} or can be measured off it: {grid!r}. Move it, or widen the grid."
     if isinstance(start, Set):
         states = centres(grid, some_cells(start.touching(grid), 2**16))
         states = states[start.contains(grid, states)]
@@ -97,7 +98,8 @@ def _misplaced_start(problem: Problem) -> str | None:
         states = np.asarray(start)
     if promise.avoid is not None and (hit := promise.avoid.contains(grid, states)).any():
         return f"The start {listed(states[hit][0])} is in an obstacle. No grid would help: move it."
-    if promise.always is not None and (out := ~promise.always.contains(grid, states)).any():
+    safe = promise.always if promise.always is None or promise.until is None else promise.always | promise.until
+    if safe is not None and (out := ~safe.contains(grid, states)).any():
         return f"The start {listed(states[out][0])} is outside the safe set. No grid would help: move it."
     return None
 
@@ -107,18 +109,19 @@ def _plan(problem: Problem, controller: Controller, for_start: bool) -> _Plan:
     goals = list(problem.spec.goals.values())
     if not (cells.free.any() and all((cells.inside(region) & cells.free).any() for region in goals)):
         return _Plan([controller.diagnosis or "A set holds no whole cell."], [_room_for_sets], [remedies.holds])
-    start = problem.initial_cells() if for_start else None
+    start, free = problem.initial_cells() if for_start else None, cells.space.own(cells.free)
     halved = functools.partial(remedies.finer, parts=dict.fromkeys(range(grid.ndim), 2))
-    if start is not None and (start & ~cells.free).any():
+    if start is not None and (start & ~free).any():
         finding = "A start's cell, with the measurement error, touches an obstacle or the edge of the safe set."
         return _Plan([finding], [], [halved, remedies.less_error, functools.partial(_all_finer, parts=4)])
 
-    model, losing = problem.abstract(), cells.free & ~won
+    model, losing = problem.abstract(), free & ~won
     arrives = bool(problem.spec.promise.targets) or bool(won.any())
-    aim = won if won.any() else cells.inside(goals[0]) & cells.free if goals else cells.free
+    aim = won if won.any() else cells.space.own(cells.inside(goals[0])) & free if goals else free
+    aim = aim if aim.any() else free  # a target may lie past an open end
     rim = _widened(_widened(aim)) & losing
     rim_cells = some_cells(rim if rim.any() else losing, _RIM_CELLS)
-    search = Search(model, cells.free, aim)
+    search = Search(model, free, aim)
     starts = _by_volume(problem, losing if start is None else start & losing)
     if start is not None and isinstance(problem.initial, np.ndarray) and not controller.contains(problem.initial).all():
         starts = np.resize(problem.initial[~controller.contains(problem.initial)], starts.shape)
@@ -126,6 +129,10 @@ def _plan(problem: Problem, controller: Controller, for_start: bool) -> _Plan:
         return _Plan([undefined], [], [])
 
     plan = _from_boxes(model, rim_cells)
+    if needed := _cures(problem, model, free):
+        return _Plan([], needed, [*plan.needed, *plan.possible])
+    if grid.finite or grid.is_open or problem.system.jump is not None:  # the search follows plain flows on the grid
+        return plan._replace(findings=[*model.dead_ends, *plan.findings])
     # A few hopeless starts are enough to lose the initial set. The search can miss a way, so the grid takes many.
     hopeless = 0.25 if for_start else 0.8
     aim_words = "comes near the winning set or the goal" if arrives else "stays safe"
@@ -146,6 +153,19 @@ def _plan(problem: Problem, controller: Controller, for_start: bool) -> _Plan:
     return plan
 
 
+def _cures(problem: Problem, model: Model, free: Mask) -> list[Proposal]:
+    """What the grid misdescribes. No finer one would mend that."""
+    promise, counters = problem.spec.promise, cures.counters(model)
+    counters = {
+        i: change for i, change in counters.items() if _proposed(functools.partial(cures.finite, {i: change}), problem)
+    }
+    found: list[Proposal] = [functools.partial(cures.finite, counters)] if counters else []
+    if promise.always is not None and not (promise.targets or promise.language):
+        ends = {i: ends for i, ends in cures.leaks(model, promise.always, free).items() if i not in counters}
+        found += [functools.partial(cures.opened, model, ends)] if ends else []
+    return found
+
+
 def _widened(mask: Mask) -> Mask:
     """With one more cell on every side."""
     for axis in range(mask.ndim):
@@ -161,7 +181,7 @@ def _by_volume(problem: Problem, mask: Mask) -> Floats:
     """The centres of some cells of `mask`, the larger the likelier."""
     cells = some_cells(mask, 4096)
     lo, hi = problem.grid.bounds(cells)
-    volumes = (hi - lo).prod(axis=1)
+    volumes = np.where(hi > lo, hi - lo, 1).prod(axis=1)
     return centres(problem.grid, np.random.default_rng(0).choice(cells, _STARTS, p=volumes / volumes.sum()))
 
 
@@ -179,7 +199,8 @@ def _from_boxes(model: Model, cells: np.ndarray) -> _Plan:
     """Rank the remedies by the boxes of these cells, at the rim of what is won."""
     grid, inputs = model.grid, np.arange(len(model.inputs))
     corner, opposite = grid.bounds(cells)
-    widths = np.median(opposite - corner, axis=0)
+    real = np.array([i not in grid.finite for i in range(grid.ndim)])
+    widths = np.where(real, np.median(opposite - corner, axis=0), grid.sides)
     lo, hi, enabled = model.successors(cells[:, None], inputs)
     stuck, too_long = False, enabled.mean() < 0.2
     finding = f"At the rim of the winning set or the goal, {1 - enabled.mean():.0%} of the boxes leave the grid or fail"
@@ -189,11 +210,11 @@ def _from_boxes(model: Model, cells: np.ndarray) -> _Plan:
         finding += f", and the others span {listed(span, 2)} cells"
     lo, hi, enabled = model.successors(cells[:, None], inputs, hold=model.holds[-1])
     if enabled.any():
-        own = ((cells[:, None] - lo) % np.array(grid.shape) <= hi - lo)[enabled].mean(axis=0)
+        own = ((cells[:, None] - lo) % np.array(grid.shape) <= hi - lo)[enabled].mean(axis=0) * real
         stuck = not too_long and own.max() > 0.7
         finding += f". On axis {own.argmax()}, {own.max():.0%} still hold their own cell"
 
-    relative = widths / (grid.hi - grid.lo)
+    relative = widths / grid.sides
     coarse = {i: min(round(ratio), 8) for i, ratio in enumerate(relative / relative.min()) if ratio >= 2.5}
     possible: list[Proposal] = [remedies.validated]
     if too_long:
@@ -206,7 +227,7 @@ def _from_boxes(model: Model, cells: np.ndarray) -> _Plan:
         possible.append(remedies.holds)
     possible += [remedies.narrower_outer_cells, functools.partial(remedies.finer, parts=coarse)]
     possible += [functools.partial(_all_finer, parts=2), remedies.less_disturbance, remedies.less_error]
-    possible += [remedies.less_slack, remedies.less_uncertainty]
+    possible += [remedies.less_slack, remedies.less_uncertainty, remedies.less_delay, remedies.faster_rate]
     possible += [remedies.more_inputs, remedies.shorter_period, remedies.stronger_inputs]
     possible += [functools.partial(_all_finer, parts=4)]
     return _Plan([f"{finding}."], [remedies.holds] if stuck else [], list(dict.fromkeys(possible)))
@@ -230,7 +251,14 @@ def _room_for_sets(problem: Problem) -> Remedy | None:
 
 def _pairs(problem: Problem) -> int:
     lengths = _AUTOMATIC_HOLDS if isinstance(problem.holds, str) else np.size(problem.holds)
-    return problem.grid.size * len(problem.inputs) * lengths
+    return problem.options.space.size * len(problem.inputs) * lengths
+
+
+def _proposed(propose: Proposal, problem: Problem) -> Remedy | None:
+    try:
+        return propose(problem)
+    except ValueError:  # it cannot go with another option
+        return None
 
 
 def _advice(problem: Problem, first: _Score, plan: _Plan) -> list[str]:
@@ -241,7 +269,7 @@ def _advice(problem: Problem, first: _Score, plan: _Plan) -> list[str]:
     pending: list[Remedy] = []  # needed, but of no use so far
     untried: list[Remedy] = []
     for number, propose in enumerate([*plan.needed, *plan.possible]):
-        if (remedy := propose(problem)) is None:
+        if (remedy := _proposed(propose, problem)) is None:
             continue
         if _pairs(remedy.problem) > pairs_left or time.monotonic() > deadline:
             if all(remedy.cause != other.cause for other in [*pending, *untried]):
@@ -270,6 +298,7 @@ def _advice(problem: Problem, first: _Score, plan: _Plan) -> list[str]:
         lines.append("These guesses would take too long to try here. Take them one at a time, in this order:")
         lines += _worded([*(remedy for remedy in pending if not remedy.physical), *untried[:2]])
     elif plan.possible:
+        lines += _worded([remedy for remedy in pending if remedy.is_due])
         lines.append(f"No {'other ' if kept else ''}change that was tried wins much more.")
     return lines
 

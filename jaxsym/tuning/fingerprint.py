@@ -31,6 +31,7 @@ from jaxsym.goals.stay import Stay
 from jaxsym.goals.visit import Visit
 from jaxsym.plants.feedback import as_input, idealised
 from jaxsym.plants.plant import Plant
+from jaxsym.plants.system import Jump
 from jaxsym.problem import Problem
 from jaxsym.programs.constants import digest
 from jaxsym.programs.snapshot import as_function, make_jaxpr
@@ -85,7 +86,10 @@ def fingerprint(problem: Problem) -> str:
         text = writer.text(parts) + writer.added(problem, f"{_PROBLEM} {_NO_EFFECT}".split())
         if _has_half_open_arc(problem):  # such a box was once read as the whole circle
             text += " with arcs"
-        text += writer.added(system, ["f", "disturbance", "discrete"])
+        text += writer.added(system, ["f", "disturbance", "discrete", "jump"])
+        if system.jump is not None:
+            jump = Plant(Jump.of(system), grid.ndim, problem.inputs, reads_all=False)
+            text += f" with jump={_lowered(jump.whole_jaxpr)}"
         for i, axis in enumerate(grid.axes):
             if added := writer.added(axis, "edges periodic center quantizer lo hi cells".split()):
                 text += f" on axis {i}{added}"

@@ -1,4 +1,4 @@
-"""Parameters of the plant that a sweep ranges over: keywords of `f`."""
+"""Parameters of the plant that a sweep ranges over: keywords of `f`, of `jump`, or of both."""
 
 import dataclasses
 import functools
@@ -32,7 +32,10 @@ def checked_keywords(problem: Problem, parameters: Mapping[str, ArrayLike] | Non
             )
         if not np.isfinite(values).all():
             raise ValueError(f"The values of {name} must be finite, but got {values.tolist()}.")
-        _check_takes(problem.system.f, name)
+        if not any(_takes(function, name) for function in _functions(problem).values()):
+            raise ValueError(
+                f"f takes no keyword {name!r} beside the state and the input. Define it as f(x, u, {name}=1.0)."
+            )
     if keywords and isinstance(problem.bound, GrowthBound | Lipschitz | PaperBound):
         _checks.warn(
             f"The problem's {type(problem.bound).__name__} stays the same while the plant changes, so the results hold "
@@ -45,17 +48,23 @@ def checked_keywords(problem: Problem, parameters: Mapping[str, ArrayLike] | Non
 def with_keywords(problem: Problem, values: Point) -> Problem:
     if not values:
         return problem
-    return problem.replace(system=dataclasses.replace(problem.system, f=functools.partial(problem.system.f, **values)))
+    filled = {
+        role: functools.partial(function, **{name: value for name, value in values.items() if _takes(function, name)})
+        for role, function in _functions(problem).items()
+    }
+    return problem.replace(system=dataclasses.replace(problem.system, f=filled["f"], jump=filled.get("jump")))
 
 
-def _check_takes(f: Function, name: str) -> None:
+def _functions(problem: Problem) -> dict[str, Function]:
+    system = problem.system
+    return {"f": system.f} | ({} if system.jump is None else {"jump": system.jump})
+
+
+def _takes(function: Function, name: str) -> bool:
     try:
-        signature = inspect.signature(f)
-    except ValueError:  # it has none to read, so the first call will tell
-        return
-    try:
-        signature.bind_partial("x", "u", **{name: 0.0})
+        inspect.signature(function).bind_partial("x", "u", **{name: 0.0})
+    except ValueError:  # it has no signature to read, so the first call will tell
+        return True
     except TypeError:
-        raise ValueError(
-            f"f takes no keyword {name!r} beside the state and the input. Define it as f(x, u, {name}=1.0)."
-        ) from None
+        return False
+    return True

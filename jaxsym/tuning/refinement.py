@@ -8,7 +8,9 @@ import numpy as np
 from jaxsym import _checks
 from jaxsym._progress import progress_bar
 from jaxsym._types import Floats, Mask
+from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.model import Model
+from jaxsym.checks.maxima import box_maxima
 from jaxsym.controller import Controller
 from jaxsym.geometry.grid import Grid
 from jaxsym.problem import Problem
@@ -36,7 +38,7 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
     """Halve the intervals that hold the game up, until `problem.initial` wins or `max_cells` allows no more.
 
     With `logarithmic`, an interval is split at the geometric mean of its distances from the axis's centre.
-    An axis along which a set given as an array runs is not split.
+    A finite axis is not split, and nor is one along which a set given as an array runs.
     """
     max_cells = _checks.count("max_cells", max_cells)
     if problem.grid.size > max_cells:
@@ -44,7 +46,7 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
     if problem.initial_cells() is None:
         raise ValueError("The initial set is not wholly on the grid, so no refinement can win it. Widen the grid.")
     fixed = fixed_axes(problem)
-    if len(fixed) == problem.grid.ndim:
+    if len(fixed) + len(problem.grid.finite) == problem.grid.ndim:
         check_can_vary(problem, fixed)
     tried = []
     with progress_bar(progress, "refinement", " grids") as bar:
@@ -58,8 +60,8 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
                 within = f", within {steps * problem.tau:g} {problem.time_unit or 's'}" if steps else ""
                 message = f"The initial set wins on {size}{within}."
                 break
-            scores = _scores(problem, _blamed(problem, model, solution))
-            scores = [score * (i not in fixed) for i, score in enumerate(scores)]
+            scores = _scores(problem, model.space.anywhere(_blamed(problem, model, solution)))
+            scores = [score * (i not in fixed and i not in problem.grid.finite) for i, score in enumerate(scores)]
             finer = _split(problem.grid, scores, max_cells, logarithmic)
             if finer is None:
                 spent = any(score.any() for score in scores)
@@ -75,39 +77,30 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
 
 
 def _blamed(problem: Problem, model: Model, solution: Solution) -> Mask:
-    """The losing cells that might win if they were smaller."""
-    grid, spec, error = problem.grid, problem.spec, model.measurement_error
-    free, front = solution.cells.free, solution.front
+    """The losing cells of the model's space that might win if they were smaller."""
+    space, spec, error = model.space, problem.spec, model.measurement_error
+    grid, free, front = space.extended, solution.cells.free, solution.front
     goals = [solution.cells.inside(region) & free for region in spec.goals.values()]
-    possible = np.ones(grid.shape, bool) if spec.avoid is None else ~spec.avoid.inside(grid)
-    touched = [region.touching(grid) & possible for region in spec.goals.values()]
+    possible = np.ones(space.shape, bool) if spec.avoid is None else ~space.spread(spec.avoid.inside(grid))
+    touched = [space.spread(region.touching(grid)) & possible for region in spec.goals.values()]
     empty = [near for near, goal in zip(touched, goals) if not goal.any()]
     if empty:
-        return np.any(empty, axis=0) if all(near.any() for near in empty) else np.zeros(grid.shape, bool)
+        return np.any(empty, axis=0) if all(near.any() for near in empty) else np.zeros(space.shape, bool)
     if front is None:
-        return (touched[0] if touched else possible) & ~solution.controller.winning
+        return (touched[0] if touched else possible) & (solution.controller.whole_steps < 0)
     start = problem.initial_cells()
-    if start is not None and (start & ~free).any():
-        return start & ~free & possible & (spec.avoid is None or ~spec.avoid.inside(grid, error))
+    if start is not None and (clipped := space.spread(start) & ~free).any():
+        return clipped & possible & (spec.avoid is None or ~spec.avoid.inside(grid, error))
     # The front: cells with a box that meets what is won, and cells that an obstacle only clips beside it.
-    losing = np.argwhere(free & ~front.won)
-    losing = losing[:: 1 + len(losing) * len(model.inputs) * len(model.holds) // _MOST_PAIRS]
-    boxes = [model.successors(losing[:, None], np.arange(len(model.inputs)), hold=hold) for hold in model.holds]
-    lo, hi, enabled = (np.concatenate(parts, axis=1) for parts in zip(*boxes))
-    sums = np.pad(np.tile(front.won, [2 if wraps else 1 for wraps in grid.periodic]), (1, 0))
-    for axis in range(grid.ndim):
-        sums = sums.cumsum(axis)
-    met = sum(
-        (-1) ** sum(corner) * sums[tuple(np.moveaxis(np.where(corner, lo, hi + 1), -1, 0))]
-        for corner in np.ndindex((2,) * grid.ndim)
-    )
-    blamed = np.zeros(grid.shape, bool)
-    blamed[tuple(losing[((met > 0) & enabled).any(axis=1)].T)] = True
+    losing, actions = np.flatnonzero(free & ~front.won), model.table.layout.actions
+    losing = losing[:: 1 + len(losing) * actions // _MOST_PAIRS]
+    cells = np.repeat(losing, actions)
+    first, width = model.table.boxes(cells, np.tile(np.arange(actions), len(losing)))[Block.END]
+    enabled, blamed = width[0] > 0, np.zeros(space.shape, bool)
+    blamed.flat[cells[enabled][box_maxima(front.won, space.periodic, first[:, enabled], width[:, enabled])]] = True
     near = blamed | front.won
-    for axis in range(grid.ndim):
-        ends = np.pad(
-            near, [(int(i == axis),) * 2 for i in range(grid.ndim)], "wrap" if grid.periodic[axis] else "edge"
-        )
+    for axis, wraps in enumerate(space.periodic):
+        ends = np.pad(near, [(int(i == axis),) * 2 for i in range(near.ndim)], "wrap" if wraps else "edge")
         near = np.asarray(np.lib.stride_tricks.sliding_window_view(ends, 3, axis).any(axis=-1))
     return near & possible & (~front.won | front.target)
 
@@ -121,7 +114,7 @@ def _scores(problem: Problem, blamed: Mask) -> list[Floats]:
     touched = [region.touching(grid) for region in set(problem.spec.goals.values())]
     for i, axis in enumerate(grid.axes):
         others = tuple(j for j in range(grid.ndim) if j != i)
-        scale = np.full(axis.cells, axis.hi - axis.lo)
+        scale = np.full(axis.cells, grid.sides[i])
         for cells in filter(len, (np.flatnonzero(mask.any(axis=others)) for mask in touched)):
             lo, hi = axis.edges[cells[0]], axis.edges[cells[-1] + 1]
             scale = np.minimum(scale, hi - lo + np.maximum(0, np.maximum(lo - axis.edges[1:], axis.edges[:-1] - hi)))

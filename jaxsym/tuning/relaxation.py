@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike
 from jaxsym import _checks
 from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats
+from jaxsym.abstraction import conflicts
 from jaxsym.geometry.grid import Grid, check_logarithmic
 from jaxsym.geometry.sets import Set
 from jaxsym.goals.promise import Promise
@@ -81,20 +82,7 @@ def _region(promise: Promise) -> Set:
 
 
 def check_has_estimate(problem: Problem) -> None:
-    given = {
-        "an uncertain plant": problem.system.uncertain is not None,
-        "input_slack": _checks.magnitudes("input_slack", problem.input_slack).any(),
-        "admissible": problem.admissible is not None,
-        "feedback": problem.feedback is not None,
-        "a goal in temporal logic": problem.spec.promise.language is not None,
-        "the law of Converge": problem.spec.promise.tends_to is not None,
-    }
-    for option, used in given.items():
-        if used:
-            raise ValueError(
-                f"The estimate behind soft_volume and tune does not model {option}, and would mislead. Use sweep, "
-                "which solves each point exactly."
-            )
+    conflicts.refuse({conflicts.ESTIMATE, *problem.options.features, *problem.spec.promise.features})
 
 
 @standard_promotion()

@@ -12,6 +12,8 @@ from jaxsym.geometry.sets import Box
 from jaxsym.problem import Problem
 from jaxsym.tuning.varying import fixed_axes
 
+Changes = dict[int, tuple[Axis, str]]  # by their numbers: new axes, and the code that makes each
+
 
 @dataclasses.dataclass(frozen=True)
 class Remedy:
@@ -19,6 +21,7 @@ class Remedy:
     arguments: str  # of `problem.replace`, as a user would type them
     problem: Problem
     physical: bool = False  # whether it changes the plant, and not only how it is modelled
+    is_due: bool = False  # whether it is right even if it wins nothing by itself
 
 
 def validated(problem: Problem) -> Remedy | None:
@@ -37,7 +40,7 @@ def holds(problem: Problem) -> Remedy | None:
 
 
 def shorter_period(problem: Problem) -> Remedy | None:
-    if problem.system.discrete:
+    if problem.system.discrete or problem.system.jump is not None or problem.grid.finite:  # these count periods
         return None
     tau = _rounded(problem.tau / 4)
     cause = "The period is too long: the state moves or spreads too far between samples."
@@ -50,7 +53,7 @@ def narrower_outer_cells(problem: Problem) -> Remedy | None:
         width = _rounded((axis.hi - axis.lo) / 50)
         if axis.quantizer is not None and axis.widths[[0, 1 % axis.cells, -2 % axis.cells, -1]].max() > 2 * width:
             changed[i] = _logarithmic(axis, axis.quantizer.eta, axis.quantizer.deadzone, width)
-    return _regridded(problem, changed, "The outer logarithmic cells are too wide on {}.")
+    return regridded(problem, changed, "The outer logarithmic cells are too wide on {}.")
 
 
 def finer(problem: Problem, parts: dict[int, int]) -> Remedy | None:
@@ -58,12 +61,14 @@ def finer(problem: Problem, parts: dict[int, int]) -> Remedy | None:
     changed = {}
     for i, count in parts.items():
         axis = problem.grid.axes[i]
+        if i in problem.grid.finite:
+            continue
         if axis.quantizer is None:
             changed[i] = axis.split(parts=count), f"problem.grid.axes[{i}].split(parts={count})"
         else:
             eta, deadzone = _rounded(axis.quantizer.eta / count), _rounded(axis.quantizer.deadzone / count)
             changed[i] = _logarithmic(axis, eta, deadzone, axis.max_width and _rounded(axis.max_width / count))
-    return _regridded(problem, changed, "The cells are too coarse on {}.")
+    return regridded(problem, changed, "The cells are too coarse on {}.")
 
 
 def more_inputs(problem: Problem) -> Remedy | None:
@@ -131,6 +136,25 @@ def less_error(problem: Problem) -> Remedy | None:
     return Remedy(cause, f"measurement_error={less}", problem.replace(measurement_error=less), physical=True)
 
 
+def less_delay(problem: Problem) -> Remedy | None:
+    if not problem.delay:
+        return None
+    periods = problem.delay / problem.tau
+    less = periods // 4 * problem.tau if problem.system.discrete else _rounded(problem.delay / 4)
+    cause = "The delay is too long: this needs a quicker actuator."
+    return Remedy(cause, f"delay={less}", problem.replace(delay=less), physical=True)
+
+
+def faster_rate(problem: Problem) -> Remedy | None:
+    if problem.rate_limit is None:
+        return None
+    more = 4 * np.asarray(problem.rate_limit, float)
+    cause = "The rate limit is too low: this needs a quicker actuator."
+    return Remedy(
+        cause, "rate_limit=4 * np.asarray(problem.rate_limit)", problem.replace(rate_limit=more), physical=True
+    )
+
+
 def _are_modes(problem: Problem) -> bool:
     """Whether the inputs look like the numbers of a switched plant's modes, which have nothing between or beyond."""
     return any(np.array_equal(problem.inputs.ravel(), np.arange(len(problem.inputs)) + first) for first in (0, 1))
@@ -150,12 +174,22 @@ def _logarithmic(axis: Axis, eta: float, deadzone: float, max_width: float | Non
         code += f", center={axis.center}"
     if max_width:
         code += f", max_width={max_width}"
-    return log_axis(axis.lo, axis.hi, eta, deadzone, axis.center or 0.0, max_width), f"{code})"
+    if axis.open:
+        code += f", open={axis.open!r}"
+    return log_axis(axis.lo, axis.hi, eta, deadzone, axis.center or 0.0, max_width, axis.open), f"{code})"
 
 
-def _regridded(problem: Problem, changed: dict[int, tuple[Axis, str]], cause: str) -> Remedy | None:
+def regridded(problem: Problem, changed: Changes, cause: str) -> Remedy | None:
     if not changed or fixed_axes(problem).intersection(changed):
         return None
+    grid, code = with_axes(problem, changed)
+    return Remedy(cause.format(axis_names(problem, changed)), f"grid={code}", problem.replace(grid=grid))
+
+
+def with_axes(problem: Problem, changed: Changes) -> tuple[Grid, str]:
     axes, codes = zip(*(changed.get(i, (axis, f"problem.grid.axes[{i}]")) for i, axis in enumerate(problem.grid.axes)))
-    names = " and ".join(f"axis {i}" + (f" ({problem.labels[i]})" if problem.labels else "") for i in changed)
-    return Remedy(cause.format(names), f"grid=js.Grid([{', '.join(codes)}])", problem.replace(grid=Grid(axes)))
+    return Grid(axes), f"js.Grid([{', '.join(codes)}])"
+
+
+def axis_names(problem: Problem, changed: Changes) -> str:
+    return " and ".join(f"axis {i}" + (f" ({problem.labels[i]})" if problem.labels else "") for i in changed)

@@ -23,7 +23,7 @@ class Search:
         from scipy.spatial import KDTree  # type: ignore[import-untyped]  # slow to load, and seldom needed
 
         self._model, self._grid, self._free, self._aim = model, model.grid, free, aim
-        self._side = model.grid.hi - model.grid.lo
+        self._side = model.grid.sides
         self._rng = np.random.default_rng(0)
         self._tree = KDTree(centres(model.grid, some_cells(aim, _MOST_AIMS)) / self._side)
         order = np.lexsort(model.inputs.T)

@@ -38,7 +38,8 @@ def fixed_axes(problem: Problem) -> set[int]:
             return False
         return True
 
-    return {axis for axis in range(problem.grid.ndim) if has_masks(problem) and not can_split(axis)}
+    intervals = set(range(problem.grid.ndim)) - problem.grid.finite.keys()
+    return {axis for axis in intervals if has_masks(problem) and not can_split(axis)}
 
 
 def check_can_vary(problem: Problem, axes: Iterable[int]) -> None:

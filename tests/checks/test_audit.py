@@ -117,3 +117,11 @@ def test_a_sliding_motion_raises_no_alarm():
     controller = problem.solve()
     report = js.audit(problem, controller, samples=20_000)
     assert controller.winning.any() and report and not report.unfinished, report
+
+
+@pytest.mark.slow
+def test_a_patrol_passes_without_its_specification():
+    goal = js.Visit([js.Box(-0.8, -0.4), js.Box(0.4, 0.8)], repeat=True)
+    model = js.abstract(js.System(lambda x, u: u), js.Grid(js.uniform_axis(-1, 1, 40)), [-1, 1], 0.13)
+    controller = js.synthesize(model, goal)
+    assert controller.winning.any() and js.audit(model, controller, samples=2000)

@@ -10,29 +10,32 @@ pytestmark = pytest.mark.unoptimised
 
 
 @pytest.mark.slow
-def test_hostile_drivers_keep_their_distance_behind_the_filter():
-    problem, rng, cars = examples.load("cruise"), np.random.default_rng(0), 600
+@pytest.mark.parametrize("name", ["cruise", "cruise-late"])
+def test_hostile_drivers_keep_their_distance_behind_the_filter(name):
+    problem, rng, cars = examples.load(name), np.random.default_rng(0), 600
     controller = problem.solve()
-    assert controller.contains([60, 22])
+    assert controller.contains([60, 22]) and controller.contains([500, 13]), "no car need chase its leader"
     x = rng.uniform(*problem.grid.bounds(rng.choice(np.argwhere(controller.winning), cars)))
     mass, leader = rng.choice([1200, 1800], cars), rng.choice([18, 26], cars)
     switching = rng.choice([0, 0.01, 0.5], cars)  # the chance, five times a period, that the leader changes speed
     driver = rng.integers(3, size=cars)  # floors it, stands on the brake, or dithers
     passed, least, most, h = 0, np.inf, 0, problem.tau / 5
+    run, force = controller.start() if problem.delay else controller, -0.5
 
     def rate(x, force):
         return np.stack([leader - x[:, 1], (1000 * force - 150 - 0.4 * x[:, 1] ** 2) / mass], axis=1)
 
     for _ in range(120):
         wish = np.choose(driver, [3, -5, rng.uniform(-5, 3, cars)])
-        force = controller(x, wanted=wish)[:, 0]
+        before, force = force, run(x, wanted=wish)[:, 0]
         passed += (force == wish)[driver == 2].mean() / 120
-        for _ in range(5):
+        for part in range(5):
             leader = np.where(rng.random(cars) < switching, 18 + 26 - leader, leader)
-            x = x + h * rate(x + h / 2 * rate(x, force), force)
+            acting = before if part < round(problem.delay / h) else force
+            x = x + h * rate(x + h / 2 * rate(x, acting), acting)
             least, most = min(least, (x[:, 0] - 1.2 * x[:, 1]).min()), max(most, x[:, 0].max())
-    assert 0 <= least < 5 and 115 < most <= 120, "safe, and yet free to go near the limits"
-    assert passed > 0.2 and controller([60, 22], wanted=1.234)[0] == 1.234
+    assert 0 <= least < 5 and most > 400, "safe, and yet free to go near the limit, or to fall back"
+    assert passed > 0.2 and controller.start()([60, 22], wanted=1.234)[0] == 1.234
 
 
 @pytest.mark.slow

@@ -1,0 +1,132 @@
+"""Whether a finite state goes from one listed value to another. docs/guarantees.md has the argument."""
+
+import itertools
+import math
+
+import numpy as np
+
+from jaxsym import _checks
+from jaxsym._arrays import on_host
+from jaxsym._types import Floats
+from jaxsym.abstraction.stages import Stage
+from jaxsym.abstraction.trials import Points
+from jaxsym.geometry.finite import FiniteAxis
+from jaxsym.geometry.grid import Grid
+from jaxsym.plants.plant import Plant
+from jaxsym.programs.by_input import exact_value
+from jaxsym.programs.evaluation import apply
+from jaxsym.programs.expression import STEPS
+from jaxsym.programs.leaves import RULES, Leaves
+
+_MOST_OUTCOMES, _MOST_VALUES_TRIED = 256, 64
+
+
+def fixed_rates(plant: Plant, axis: int) -> Floats | None:
+    """The rate of a state under each input, if it is shown to be the same wherever it is defined."""
+    graph, rate = plant.graph, plant.written[axis]
+    if not graph.axes[rate]:
+        (values,) = Leaves(graph.program([rate]), [], list(plant.table)).outputs()
+    elif np.isnan(values := exact_value(graph, rate)).any():
+        return None
+    return np.broadcast_to(values, len(plant.inputs))
+
+
+def clock_steps(plant: Plant, axis: int, tau: float) -> Floats:
+    """How far a finite state flows in a period, under each input of a continuous plant."""
+    if (rates := fixed_rates(plant, axis)) is None:
+        plant.graph.program([plant.written[axis]])  # raises if an operation is not covered
+        raise ValueError(
+            f"Axis {axis} is finite, but its rate in f depends on something that varies within a period, so the state "
+            "would leave its listed values. Give a mode the rate 0 and a clock a fixed rate, and switch, reset or "
+            "saturate them at the samples: System(f, jump=...)."
+        )
+    return tau * rates
+
+
+def check_clock(axis: FiniteAxis, number: int, steps: Floats, tau: float) -> str | None:
+    """Raise unless each step leads to a listed value, or plainly off the axis. Returns words for the second."""
+    words = None
+    for step in np.unique(steps[np.isfinite(steps) & (steps != 0)]):
+        ends = axis.values + step
+        is_off = ((ends < axis.edges[0] - axis.rounding) | (ends > axis.edges[-1] + axis.rounding)) & (
+            not axis.periodic
+        )
+        if (odd := ~axis.is_listed(ends) & ~is_off).any() or is_off.all():
+            start = axis.values[odd.argmax()]
+            raise ValueError(
+                f"The values of axis {number} do not fit tau={tau:g}: in one period, its state goes from {start:.12g} "
+                f"to {start + step:.12g}, which is not listed. Space the values by that step, as in "
+                f"finite_axis({abs(step):.12g} * np.arange(count)), or change tau."
+            )
+        if is_off.any():
+            words = (
+                f"The clock on axis {number} runs past its last value, which is not listed, so a run loses unless its "
+                "goal ends by then. Give Stay an `until`, make the axis periodic, or reset the clock in `jump`."
+            )
+    return words
+
+
+def never_between(plant: Plant, axis: FiniteAxis, number: int) -> bool:
+    """Whether a map is proved to give a finite state no value between its listed ones, wherever it starts."""
+    values = _outcomes(plant, plant.written[number])
+    if values is None:
+        return False
+    is_off = ((values < axis.lo) | (values > axis.hi)) & (not axis.periodic)
+    return bool((axis.is_listed(values) | is_off | np.isnan(values)).all())
+
+
+def _outcomes(plant: Plant, root: int) -> Floats | None:
+    """(k, inputs): all the values that an expression can take, if each test may go either way. None for too many."""
+    graph, count = plant.graph, len(plant.inputs)
+    found: dict[int, Floats | None] = {}
+    for name in graph.needed([root]):
+        node = graph.nodes[name]
+        operands = [found[arg] for arg in node.args]
+        known = [values for values in operands if values is not None]
+        values: np.ndarray | None = None
+        if node.op in ("constant", "table"):
+            values = np.array([graph.table[node.detail] if node.op == "table" else [node.detail]])
+        elif node.args and len(known) == len(operands) and math.prod(map(len, known)) <= _MOST_OUTCOMES:
+            with on_host():
+                values = np.array([apply(RULES, node, choice) for choice in itertools.product(*known)], float)
+        elif node.op in STEPS:
+            values = _whole_values(plant, name)
+        found[name] = None if values is None else np.unique(np.broadcast_to(values, (len(values), count)), axis=0)
+    return found[root]
+
+
+def _whole_values(plant: Plant, step: int) -> Floats | None:
+    """(k, 1): the whole numbers in the range of a test or a rounding, over all states."""
+    if plant.graph.nodes[step].op == "region":  # numbers the pieces of a table
+        return None
+    lo, hi = plant.range_of(step)
+    least, most = np.min(lo), np.max(hi)
+    return np.arange(least, most + 1)[:, None] if most - least < _MOST_OUTCOMES else None
+
+
+def check_map(stage: Stage, grid: Grid, number: int) -> str | None:
+    """Look for a value that is not listed. Raise for one, unless a counter has only run out: then return words."""
+    axis, (points, w), words = grid.finite[number], stage.points(grid), None
+
+    def ends(at: Points, unknowns: Floats) -> Floats:
+        return np.broadcast_to(stage.leaves(grid, at, unknowns).outputs()[number], len(at.x))
+
+    after = ends(points, w)
+    for k in np.flatnonzero(np.isfinite(after) & ~axis.is_listed(after))[:_MOST_VALUES_TRIED]:
+        start, name = points.x[k, number], stage.system.name
+        others = axis.values[np.argsort(np.abs(axis.values - start), kind="stable")[:_MOST_VALUES_TRIED]]
+        again = np.full(len(others), k)
+        moved = Points._make(part[again] for part in points)
+        moved.x[:, number] = others
+        elsewhere = ends(moved, w[again])
+        # A counter makes the same step from other values, and there it arrives.
+        if not (axis.is_listed(elsewhere) & (np.abs(elsewhere - others - (after[k] - start)) <= axis.rounding)).any():
+            raise ValueError(
+                f"At x = {_checks.listed(points.x[k])}, u = {_checks.listed(points.u[k])}, {name} gives axis {number} "
+                f"the value {after[k]:.12g}, which is not listed in {axis!r}. List that value, or correct {name}."
+            )
+        words = (
+            f"On axis {number}, {name} leads from {start:g} to {after[k]:g}, which is not listed, so such pairs are "
+            f"disabled. List more values, or saturate or reset that state in {name}."
+        )
+    return words

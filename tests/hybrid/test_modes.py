@@ -1,0 +1,259 @@
+"""Finite axes and jumps, judged by true runs and by dynamic programs that are written here."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.ndimage
+import true_loop
+from compiled_c import InC
+
+import jaxsym as js
+from jaxsym import examples
+
+pytestmark = pytest.mark.unoptimised
+
+LOCK, slow = 3, pytest.mark.slow
+GRID = js.Grid([js.uniform_axis(18, 22, 400), js.finite_axis([0, 1]), js.finite_axis(range(LOCK))])
+
+
+def heated(x, u):
+    return [(30 if x[1] == 1 else 10) / 20 - x[0] / 20, 0, 0]
+
+
+def locked(x, u):
+    if x[2] == 0 and u[0] != x[1]:
+        return [x[0], u[0], LOCK - 1]
+    return [x[0], x[1], max(x[2] - 1, 0)]
+
+
+ROOM = js.Problem(js.System(heated, jump=locked), GRID, [0, 1], 1.0, js.Stay(js.Box([18, 0, 0], [22, 1, LOCK])))
+
+
+def true_rate(x, u):
+    return [(10 + 20 * x[1] - x[0]) / 20, 0, 0]
+
+
+def true_jump(x, u):
+    switches = (x[2] == 0) & (u[0] != x[1])
+    return [x[0], np.where(switches, u[0], x[1]), np.where(switches, LOCK - 1, np.maximum(x[2] - 1, 0))]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, *(pytest.param(more, marks=slow) for more in ({"delay": 1.5}, {"holds": [1, 3], "between_samples": True}))],
+    ids=str,
+)
+def test_a_locked_heater_keeps_its_room_warm_in_python_and_in_c(changes, tmp_path):
+    problem, rng = ROOM.replace(**changes), np.random.default_rng(0)
+    problem.solve().save(tmp_path / "saved")
+    controller = js.load(tmp_path / "saved")
+    x, wishes = true_loop.starts_in(controller, 500, rng), rng.integers(2, size=(500, 1))
+    ours, theirs = (
+        true_loop.run(step, true_rate, x, 1.0, 40, jump=true_jump, delay=problem.delay, wish=lambda: wishes)
+        for step in (true_loop.stepper(controller), InC(controller, tmp_path).step)
+    )
+    assert np.array_equal(ours.inputs, theirs.inputs) and np.isfinite(ours.inputs).all()
+    assert 1.95 < np.abs(ours.samples[..., 0] - 20).max() <= 2
+    assert np.isnan(InC(controller, tmp_path).step([0], [[20, 0.5, 0]])[1]) and not controller.contains([20, 0.5, 0])
+
+
+def test_it_wins_what_the_exact_intervals_do():
+    # In each mode and count, the temperatures that can be held are an interval, which a period's map moves exactly.
+    held = {(mode, count): (18, 22) for mode in (0, 1) for count in range(LOCK)}
+    for _ in range(50):
+        for mode, count in held:
+            after = [(mode, max(count - 1, 0))] + ([(1 - mode, LOCK - 1)] if count == 0 else [])
+            ends = [10 + 20 * m + (np.array(held[m, c]) - 10 - 20 * m) * np.exp(1 / 20) for m, c in after]
+            held[mode, count] = max(18, np.min(ends)), min(22, np.max(ends))
+    assert 0.99 < ROOM.solve().volume / sum(hi - lo for lo, hi in held.values()) <= 1
+
+
+@slow
+def test_simulate_makes_the_jumps_and_the_audit_sees_a_changed_one():
+    lock = [LOCK]
+
+    def jump(x, u):
+        switches = (x[2] == 0) & (u[0] != x[1])
+        return jnp.array(
+            [x[0], jnp.where(switches, u[0], x[1]), jnp.where(switches, lock[0] - 1, jnp.maximum(x[2] - 1, 0))]
+        )
+
+    model = ROOM.replace(system=js.System(heated, jump=jump)).abstract()
+    controller, x = js.synthesize(model, ROOM.spec), np.array([[20.0, 0, 2], [19.0, 1, 0]])
+    true = true_loop.run(true_loop.stepper(controller), true_rate, x, 1.0, 30, jump=true_jump)
+    np.testing.assert_allclose(js.simulate(model.system, controller, x, 30).states, true.samples, atol=1e-6)
+    assert np.ptp(true.samples[..., 1]) == 1 and js.audit(model, controller, ROOM.spec, samples=1000)
+    lock[0] = 2
+    assert js.audit(model, samples=1000).missing
+
+
+RAIL = js.Grid([js.uniform_axis(0, 1, 10), js.finite_axis([0, 1, 2])])
+
+
+def successors(jump, cell, **options):
+    """The ranges of the two axes, for a plant that moves by its mode, or None for a disabled pair."""
+    system = js.System(lambda x, u, w=None: jnp.array([0.125 * x[1], 0]), jump=jump, **options)
+    lo, hi, enabled = js.abstract(system, RAIL, [0], 1.0).successors(cell, 0)
+    return list(zip(lo.tolist(), hi.tolist())) if enabled.all() else None
+
+
+@pytest.mark.optimised
+def test_where_a_guard_cuts_a_cell_both_outcomes_count():
+    def guard(x, u):
+        return jnp.array([x[0], jnp.where(x[0] > 0.35, 2, x[1])])
+
+    found = successors(guard, [[3, 1], [4, 1], [2, 1]])
+    assert found == [([4, 1], [6, 2]), ([6, 2], [7, 2]), ([3, 1], [4, 1])]
+
+
+@slow
+def test_the_surroundings_can_switch_a_mode():
+    def gust(x, u, w):
+        return jnp.array([x[0], jnp.round(w[0])])
+
+    assert successors(gust, [2, 2], uncertain=js.Box(-0.4, 1.4))[1] == (0, 1)
+
+
+@slow
+def test_a_counter_wraps_exactly_and_one_that_runs_out_is_disabled_and_named():
+    assert successors(lambda x, u: jnp.array([x[0], (x[1] + 1) % 3]), [2, 2])[1] == (0, 0)
+    system = js.System(lambda x, u: 0 * x, jump=lambda x, u: x + jnp.array([0, 1]))
+    controller = js.Problem(system, RAIL, [0], 1.0, js.Stay(js.Box([0, 0], [1, 2]))).solve()
+    assert not controller.winning.any() and "from 2 to 3, which is not listed" in controller.diagnosis
+
+
+def test_a_value_between_the_listed_ones_is_never_taken_for_one_of_them():
+    def narrow(x, u):  # no sample would meet this branch
+        return jnp.array([x[0], jnp.where(jnp.abs(x[0] - 0.25) < 1e-9, 0.5, jnp.where(x[0] > 0.27, 1, 0))])
+
+    assert successors(narrow, [2, 0]) is None and successors(narrow, [4, 0])[1] == (1, 1)
+
+    def sliding(x, u):  # every value from 0 to 1, in a thin strip
+        return jnp.array([x[0], jnp.clip(1e9 * (x[0] - 0.25), 0, 1)])
+
+    assert successors(sliding, [2, 0]) is None
+
+
+MATRICES = np.array([[[-rate, 0], [0, 0]] for rate in (0.5, 1, 2)])
+
+
+def by_branches(x, u):
+    assert x[0] < 5
+    if x[1] == 0:
+        return [-0.5 * x[0], 0]
+    elif x[1] in (1, 2):
+        return [-x[1] * x[0], 0]
+    raise ValueError("no such mode")
+
+
+@pytest.mark.parametrize("f", [lambda x, u: jnp.asarray(MATRICES)[x[1].astype(int)] @ x, by_branches])
+def test_a_mode_may_pick_the_whole_plant(f):
+    lo, hi, _ = js.abstract(js.System(f), RAIL, [0], 1.0).successors([[9, 0], [9, 1], [9, 2]], 0)
+    assert lo.tolist() == [[5, 0], [3, 1], [1, 2]] and hi.tolist() == [[6, 0], [3, 1], [1, 2]]
+
+
+@slow
+def test_a_limit_reads_a_mode_exactly():
+    grid = js.Grid([RAIL.axes[0], js.finite_axis([0, 1, 2], periodic=True)])
+    system, goal = js.System(lambda x, u: 0 * x), js.Stay(js.Box(grid.lo, grid.hi))
+    problem = js.Problem(
+        system, grid, [0], 1, goal, between_samples=True, admissible=lambda x, u: -1 if x[1] in (0, 2) else 1
+    )
+    assert problem.solve().winning[5].tolist() == [True, False, True]
+
+
+@slow
+def test_a_reset_of_a_real_state_keeps_its_promise():
+    def emptied(x, u):
+        return jnp.where(u[0] == 1, 0.5 * x, x)
+
+    system, rng = js.System(lambda x, u: 0.3 + 0 * x, jump=emptied), np.random.default_rng(0)
+    goal = js.Stay(js.Box(0.2, 0.9))
+    controller = js.Problem(
+        system, js.Grid(js.uniform_axis(0, 1, 200)), [0, 1], 1.0, goal, between_samples=True
+    ).solve()
+    x, wishes = true_loop.starts_in(controller, 300, rng), rng.integers(2, size=(300, 1))
+    step = true_loop.stepper(controller)
+    runs = true_loop.run(step, lambda x, u: 0.3 + 0 * x, x, 1.0, 20, jump=lambda x, u: x / (1 + u), wish=lambda: wishes)
+    assert controller.volume > 0.65 and 0.2 <= runs.paths.min() < 0.21 and runs.samples.max() <= 0.9
+
+
+def test_a_discrete_plant_may_count_in_f():
+    system = js.System(lambda x, u: [x[0] + 0.25 * u[0], (x[1] + abs(u[0])) % 3], discrete=True)
+    controller = js.Problem(system, RAIL, [-1, 0, 1], 1.0, js.Reach(js.Box([0, 2], [1, 2]))).solve()
+    assert controller.steps[4].tolist() == [2, 1, 0]
+
+
+@pytest.mark.parametrize(
+    "system, words",
+    [
+        (
+            js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], 0.5]),
+            "gives axis 1 the value 0.5, which is not listed",
+        ),
+        (js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], 5 if x[0] > 0.5 else x[1]]), "the value 5"),
+        (js.System(lambda x, u: [x[0], x[1] + 0.3], discrete=True), "f gives axis 1 the value"),
+        (js.System(lambda x, u: [0, x[0]]), "its rate in f depends on"),
+        (js.System(lambda x, u: 0 * x, jump=lambda x, u: x[0]), "jump must return one number an axis"),
+        (js.System(lambda x, u: 0 * x, disturbance=[0, 0.1]), "disturbance must be 0 on axis 1"),
+        (js.System(lambda x, u: 0 * x, jump=lambda x, u: x + [np.random.rand(), 0]), "jump returns .* in one call"),
+    ],
+)
+def test_bad_input_is_named(system, words):
+    with pytest.raises(ValueError, match=words):
+        js.abstract(system, RAIL, [0], 1.0)
+
+
+def test_a_jump_takes_the_arguments_of_f():
+    with pytest.raises(TypeError, match=r"def jump\(x, u, w\)"):
+        js.System(lambda x, u, w: x, uncertain=js.Box(0, 1), jump=lambda x, u: x)
+    with pytest.raises(TypeError, match="jump must be a function"):
+        js.System(np.add, jump=3)
+
+
+def fine_program(air, radiator):
+    """(air, radiator, pump, timer): the example's margin to its walls at these nodes, by value iteration.
+
+    The plant is linear and monotone, so a period is exact, and the two constant ends of `w` are the worst.
+    """
+    a = np.array([[-1 / 30 - 1 / 40, 1 / 30], [0, -1 / 8]])
+    flow = scipy.linalg.expm(np.block([[a, np.eye(2)], [np.zeros((2, 4))]]))[:2]
+    nodes = np.array(np.meshgrid(air, radiator, indexing="ij"))
+    ends = {
+        (pump, outside): np.tensordot(flow[:, :2], nodes, 1)
+        + (flow[:, 2:] @ [outside / 40, (20 + 25 * pump) / 8])[:, None, None]
+        for pump in (0, 1)
+        for outside in (4, 8)
+    }
+    places = {
+        key: [(x - axis[0]) / (axis[1] - axis[0]) for x, axis in zip(end, (air, radiator))] for key, end in ends.items()
+    }
+    margin = np.tile(np.minimum(nodes[0] - 19, 22 - nodes[0]), (2, 6, 1, 1))
+
+    def after(pump, timer):
+        reached = [
+            scipy.ndimage.map_coordinates(margin[pump, timer], places[pump, w], order=1, mode="nearest") for w in (4, 8)
+        ]
+        return np.minimum(*reached)
+
+    for _ in range(40):
+        for pump, timer in np.ndindex(2, 6):
+            best = after(pump, timer - 1) if timer else np.maximum(after(pump, 0), after(1 - pump, 5))
+            margin[pump, timer] = np.minimum(margin[pump, timer], best)
+    return margin.transpose(2, 3, 0, 1)
+
+
+@slow
+@pytest.mark.optimised
+def test_the_thermostat_wins_nearly_what_a_fine_dynamic_program_does():
+    problem = examples.load("thermostat")
+    controller = problem.solve()
+    air, radiator = 18.5 + (np.arange(800) + 0.5) / 200, np.linspace(20, 45, 401)
+    margin = fine_program(air, radiator)[100:700]
+    weights = np.where((radiator == 20) | (radiator == 45), 0.5, 1)
+    true = np.average((margin >= 0).mean(axis=(0, 2, 3)), weights=weights)
+    assert 0.97 * true <= controller.volume / problem.grid.volume() <= true
+    assert problem.worst_steps(controller) == 0
+    states = np.stack(np.meshgrid(air[100:700:7], radiator[::5], range(2), range(6), indexing="ij"), axis=-1)
+    assert margin[::7, ::5][controller.contains(states)].min() >= 0
