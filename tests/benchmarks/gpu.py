@@ -47,6 +47,7 @@ PROBLEMS = {
     "least energy": lambda: with_cost(examples.load("least-energy")),
     "upright, float32": lambda: upright.make(2049).replace(bound=js.Validated("float32")),
     "upright, not stored": lambda: upright.make(2049).replace(bound=js.Validated(), memory=1),
+    "upright, late": lambda: upright.make(513, 5).replace(bound=js.Validated(), delay=0.15),
     "dcdc": lambda: examples.load("dcdc").replace(bound=js.Validated()),
     "aircraft": lambda: examples.load("aircraft").replace(bound=js.Validated()),
     "cart-pole": lambda: examples.load("cart-pole").replace(bound=js.Validated()),
@@ -117,7 +118,7 @@ def calls_of(problem, gpu):
         model = problem.abstract()
         with contextlib.suppress(GameReachedError):
             js.synthesize(model, problem.spec, progress=False)
-        cells = np.zeros(problem.grid.shape, bool)
+        cells = np.zeros(model.space.shape, bool)
         cells.flat[0] = True
         with float64():  # as the certificate check and the counts read the table
             model.table.boxes(np.zeros(1, int), np.zeros(1, int))
