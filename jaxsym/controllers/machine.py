@@ -175,7 +175,7 @@ class Machine:
     def allowed(self, x: ArrayLike, memory: ArrayLike = 0) -> Array:
         """A mask (..., M) of the inputs that keep the guarantee at `x`, each if it is held for long enough.
 
-        Once a final law has taken over, no listed input does.
+        Under a rate limit, they are the inputs to ramp to. Once a final law has taken over, the mask is empty.
         """
         move = self.move(memory, x)
         inputs = self._inputs_of(move.allowed)

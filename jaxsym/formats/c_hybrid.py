@@ -20,9 +20,8 @@ _START = """
 int ${name}_start(const double acting[${NAME}_INPUTS])
 {
     for (uint32_t k = 0; k < ${count}u; k++) {
-        int i = 0;
-        while (i < ${NAME}_INPUTS
-            && fabs(acting[i] - ${name}_inputs[k * ${NAME}_INPUTS + (uint32_t)i]) <= ${name}_near[i]) i++;
+        uint32_t i = 0, row = k * ${NAME}_INPUTS;
+        while (i < ${NAME}_INPUTS && fabs(acting[i] - ${name}_inputs[row + i]) <= ${name}_near[row + i]) i++;
         if (i == ${NAME}_INPUTS) return (int)(${modes}u * ((k + ${count}u - ${rest}u) % ${count}u));
     }
     return -1;

@@ -345,7 +345,7 @@ class CellMask(Set):
     def _laid(self, grid: Grid, whole: bool) -> Mask:
         mask = self.mask
         for i, axis in enumerate(grid.axes):
-            if isinstance(axis, UnboundedAxis) and mask.shape[i] == axis.inner.cells:
+            if isinstance(axis, UnboundedAxis) and mask.shape[i] == axis.inner.cells > 1:
                 mask = np.moveaxis(axis.padded(np.moveaxis(mask, i, 0), whole), 0, i)
         return np.broadcast_to(mask, grid.shape)
 

@@ -29,7 +29,8 @@ def guarantee(model: Model, spec: Spec) -> str:
     if (box := model.system.uncertain) is not None:
         sentences.append(f"This holds for every signal w from {listed(box.lo)} to {listed(box.hi)}.")
     if model.input_slack.any():
-        sentences.append(f"This holds for every input within {listed(model.input_slack)} of an allowed one.")
+        ramp = "" if model.actuator is None or model.actuator.rate_limit is None else "the ramp to "
+        sentences.append(f"This holds for every input within {listed(model.input_slack)} of {ramp}an allowed one.")
     if model.admissible is not None:
         sentences.append(f"The input is admissible at the true state, {when}.")
     if model.measurement_error.any():

@@ -13,7 +13,7 @@ from jaxsym._types import Array, Floats, Integers
 
 LONGEST_HOLD = 4096
 _MOST_RAMP_ENTRIES, _MOST_ADDED_HOLDS = 2**24, 4
-_ROUNDING = 1e-12  # relative: by so much a step may pass the limit
+_ROUNDING = 1e-12  # relative: by so much a step may pass the limit, or a listed 0 miss the true one
 _WHOLE = 1e-9  # a delay this near to whole periods, as a share of one, is meant to be whole
 
 
@@ -32,7 +32,8 @@ class Actuator:
         self.rate_limit = None if rate_limit is None else _checked_limit(rate_limit, inputs.shape[1])
         self.rest = int(np.square(inputs).sum(axis=1).argmin())  # acts at the start of a run
         gaps = np.array([np.diff(np.unique(channel)).min(initial=np.inf) for channel in inputs.T])
-        self.near = np.minimum(1e-6 * np.abs(inputs).max(axis=0), gaps / 4)  # within this, an input is a listed one
+        rounding = np.finfo(np.float32).eps * np.abs(inputs) + _ROUNDING * np.abs(inputs).max(axis=0)
+        self.near = np.minimum(rounding, gaps / 4)  # (M, m): within this, an input is that listed one
         late = Fraction(self.delay) / Fraction(tau)
         self.late = Fraction(round(late)) if abs(late - round(late)) <= _WHOLE else late  # in periods
         if self.late > LONGEST_HOLD:

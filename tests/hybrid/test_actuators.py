@@ -191,6 +191,16 @@ def test_a_controller_asks_for_its_memory_and_for_a_listed_start(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_start_is_a_listed_input_to_within_its_own_rounding_in_python_and_in_c(tmp_path):
+    controller = LINE.replace(delay=0.02, inputs=[-1e4, -0.05, 0, 0.05, 1e4]).solve()
+    in_c, rounded = InC(controller, tmp_path), np.float32(0.05)
+    assert in_c.start([rounded]) == controller.start(acting=rounded).memory == controller.start(acting=0.05).memory != 0
+    assert in_c.start([0.01]) == -1
+    with pytest.raises(ValueError, match="one of the listed inputs"):
+        controller.start(acting=0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.optimised
 @pytest.mark.parametrize("changes, least, true", [({"delay": 0.1}, 0.34, 0.381), ({"rate_limit": 20}, 0.33, 0.373)])
 def test_a_pendulum_stays_up_from_most_of_the_states_that_allow_it(changes, least, true):

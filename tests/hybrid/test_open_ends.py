@@ -77,6 +77,16 @@ def test_an_axis_that_another_state_reads_is_not_followed():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("cells", [1, 2])
+def test_an_array_of_length_one_on_an_open_axis_goes_on_past_its_end(cells):
+    grid, wall = js.Grid([js.uniform_axis(0, 1, 10), js.uniform_axis(0, 1, cells, open="hi")]), np.zeros((10, 1), bool)
+    wall[5:7] = True
+    goal = js.Reach(js.Box([0.8, -INF], [1, INF]), avoid=wall)
+    controller = js.Problem(js.System(lambda x, u: [u[0], 1]), grid, [1.2], 0.1, goal).solve()
+    assert controller.contains([[0.15, 1.5], [0.55, 1.5], [0.85, 1.5]]).tolist() == [False, False, True]
+
+
+@pytest.mark.slow
 def test_a_run_may_go_out_and_come_back_or_aim_beyond():
     falling = js.System(lambda x, u: u - x)
     problem = js.Problem(falling, GRID, [0, 3], 0.5, js.Visit([GRID.beyond, js.Box(0, 0.3)]))
