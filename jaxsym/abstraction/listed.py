@@ -10,6 +10,8 @@ from jaxsym.enclosures import intervals as iv
 from jaxsym.geometry.finite import FiniteAxis
 from jaxsym.programs.points import pinned
 
+_FARTHEST = 2.0**48  # so many values on, through the turns, float64 still tells one from the next
+
 
 class Listed(NamedTuple):
     values: Array
@@ -48,6 +50,7 @@ class Listed(NamedTuple):
         is_listed = (jnp.maximum(jnp.abs(x.lo - lo), jnp.abs(x.hi - hi)) <= self.rounding) & (
             is_proved | (first == last)
         )
+        is_listed &= jnp.abs(first) < _FARTHEST
         # One value is wrapped onto the axis. Several are left where they are, since they may cross the seam.
-        own = self.values[jnp.nan_to_num(first).astype(jnp.int32) % len(self.values)]
+        own = self.values[jnp.nan_to_num(first % len(self.values)).astype(jnp.int32)]
         return iv.Interval(*(jnp.where(is_listed, jnp.where(first == last, own, end), jnp.nan) for end in (lo, hi)))
