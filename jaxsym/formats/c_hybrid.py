@@ -7,8 +7,10 @@ from jaxsym.formats.c_tables import real, whole
 
 _LISTED_VALUE = """\
         /* On a finite axis, the state must be at its cell's value. */
-        if (fabs(value - ${name}_values[edges - ${name}_edges + index]) > ${name}_reading[i]) return 0;
-        now->x[i] = isinf(${name}_reading[i]) ? x[i] : ${name}_values[edges - ${name}_edges + index];
+        const double listed = ${name}_values[edges - ${name}_edges + index];
+        const double reading = ${name}_reading[edges - ${name}_edges + index];
+        if (fabs(value - listed) > reading) return 0;
+        now->x[i] = isinf(reading) ? x[i] : listed;
 """
 _ABOUT_ACTUATOR = """\
  * The memory 0 says that the listed input of least norm is acting as the run starts. For another listed
@@ -31,11 +33,11 @@ int ${name}_start(const double acting[${NAME}_INPUTS])
 
 def tables(machine: Machine, name: str) -> list[str]:
     grid, actuator, found = machine.space.extended, machine.actuator, []
-    if grid.finite:  # `values` is laid out like the edges, and no reading is too far on any other axis
-        values, reading = [np.zeros(len(edges)) for edges in grid.edges], np.full(grid.ndim, np.inf)
+    if grid.finite:  # both are laid out like the edges, and no reading is too far on any other axis
+        values, reading = ([np.full(len(edges), fill) for edges in grid.edges] for fill in (0.0, np.inf))
         for i, axis in grid.finite.items():
-            values[i][:-1], reading[i] = axis.values, axis.reading
-        found += [real(f"{name}_values", np.concatenate(values)), real(f"{name}_reading", reading)]
+            values[i][:-1], reading[i][:-1] = axis.values, axis.reading
+        found += [real(f"{name}_values", np.concatenate(values)), real(f"{name}_reading", np.concatenate(reading))]
     if actuator is not None:  # the ramps go by sample, the input that was left, and the one that is aimed at
         found += [whole(f"{name}_ramps", actuator.ramps.transpose(2, 0, 1)), real(f"{name}_near", actuator.near)]
     return found

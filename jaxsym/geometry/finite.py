@@ -54,10 +54,11 @@ class FiniteAxis(Axis):
         return 1e-9 * float(self.widths.min()) + super().rounding
 
     @property
-    def reading(self) -> float:
-        """A measurement this near to a value is read as that value. It may be in float32, or a long sum."""
+    def reading(self) -> Floats:
+        """For each value, how near a measurement must be to be read as it. That may be in float32, or a long sum."""
         gap = float(np.diff(self.values).min(initial=self.widths.min()))
-        return min(1e-4 * gap + 2 * float(np.finfo(np.float32).eps) * self.scale, gap / 4)
+        sizes = np.full(self.cells, self.scale) if self.periodic else np.abs(self.values)  # wrapping rounds them all
+        return np.minimum(1e-4 * gap + 2 * float(np.finfo(np.float32).eps) * sizes, gap / 4)
 
     @functools.cached_property
     def uniform(self) -> bool:

@@ -194,7 +194,7 @@ def _locate(xp: ModuleType, axis: Axis, x: Array) -> Array:
         x = _wrap(xp, axis.plain, x)
     if isinstance(axis, FiniteAxis):
         index = _locate(xp, axis.plain, x)
-        return xp.where(abs(x - xp.asarray(axis.values.copy())[index]) <= axis.reading, index, -1)
+        return xp.where(abs(x - xp.asarray(axis.values.copy())[index]) <= xp.asarray(axis.reading)[index], index, -1)
     if xp is np:
         index = xp.searchsorted(axis.thresholds, x, side="right") - 1
     else:

@@ -46,6 +46,10 @@ def test_only_listed_values_have_a_cell():
     assert np.array_equal(*grid.bounds([[0], [2]])) and grid.volume() == 3 and grid.volume([True, False, True]) == 2
 
 
+def test_a_large_value_does_not_loosen_the_reading_of_a_small_one():
+    assert js.Grid(js.finite_axis([0, 1, 1e6])).locate([[0.2], [1e6 + 0.05]]).ravel().tolist() == [-1, 2]
+
+
 def test_a_summed_clock_is_read_through_many_turns():
     times = np.cumsum(np.full(5000, 0.1))
     assert np.array_equal(CLOCK.locate(times)[:, 0], np.arange(1, 5001) % 8)
