@@ -75,6 +75,18 @@ def never_between(plant: Plant, axis: FiniteAxis, number: int) -> bool:
     return bool((axis.is_listed(values) | is_off | np.isnan(values)).all())
 
 
+def rounds(stage: Stage, grid: Grid, number: int) -> bool:
+    """Whether a map gives a finite state a value that is only near a listed one, as 0.1 * 3 is near 0.3."""
+    if not stage.changes(number):
+        return False
+    axis, ends = grid.finite[number], _outcomes(stage.plant, stage.plant.written[number])
+    if ends is None:  # too many to list, so some are tried
+        ends = np.asarray(stage.leaves(grid, *stage.points(grid)).outputs()[number])
+    ends = ends[axis.is_listed(ends)]
+    turns = np.floor((ends - axis.edges[0]) / (axis.hi - axis.lo)) if axis.periodic else 0
+    return not np.isin(ends - turns * (axis.hi - axis.lo), axis.values).all()
+
+
 def _outcomes(plant: Plant, root: int) -> Floats | None:
     """(k, inputs): all the values that an expression can take, if each test may go either way. None for too many."""
     graph, count = plant.graph, len(plant.inputs)

@@ -34,26 +34,11 @@ class Hybrid:
         jump = None
         if system.jump is not None:
             jump = Plant(Jump.of(system), grid.ndim, plant.inputs, plant.input_slack, reads_all=False)
-        maps = [part for part in (jump, plant) if part is not None and part.system.discrete]
-
-        def values(i: int) -> Floats:
-            """A sum such as 0.1 + 0.2 may fall either side of a guard at 0.3, so such a value is tried both ways."""
-            axis = grid.finite[i]
-            is_summed = i in clocks or any(_adds_to(part, i) for part in maps)
-            doubts = [-1, 0, 1] if is_summed and (axis.values % _EXACT_STEP).any() else [0]
-            size = min((16 + axis.cells) * EPS * axis.scale, axis.rounding / 4)
-            return axis.values[:, None] + np.multiply(doubts, size)
-
-        def stage(whole: Plant) -> Stage:
-            fixed = [i for i in grid.finite if is_read(whole, i) and (whole.system.discrete or i not in clocks)]
-            traced = Stage(whole, {i: values(i) for i in fixed})
-            traced.check(space.extended)
-            return traced
-
-        jumping, moving = None if jump is None else stage(jump), stage(plant)
+        *before, moving = stages = _stages([plant] if jump is None else [jump, plant], space, clocks)
+        jumping = before[0] if before else None
         words = [] if system.discrete else check_clocks(moving.plant, space, tau, actuator)
-        for part in [part for part in (jumping, moving) if part is not None and part.system.discrete]:
-            changed = [i for i in grid.finite if not part.keeps(i)]
+        for part in stages:
+            changed = [i for i in grid.finite if part.changes(i)]
             words += filter(None, (finite_steps.check_map(part, space.extended, i) for i in changed))
             words += _tests_in_doubt(part)
         if jumping is not None and any(i not in grid.finite and not jumping.keeps(i) for i in range(grid.ndim)):
@@ -74,6 +59,32 @@ class Hybrid:
         """Whether the motion is the same wherever along `axis` it starts."""
         is_tested = self.jump is not None and is_read(self.jump.whole, axis)
         return self.f.whole.ignores(axis) and self.keeps(axis) and not is_tested
+
+
+def _stages(parts: list[Plant], space: Space, clocks: list[int]) -> list[Stage]:
+    """A result such as 0.1 + 0.2 may fall either side of a test at 0.3, so a rounded axis has its values both ways."""
+    finite, maps = space.grid.finite, [part for part in parts if part.system.discrete]
+    summed = [i for i in finite if i in clocks or any(_adds_to(part, i) for part in maps)]
+    rounded = {i for i in summed if (finite[i].values % _EXACT_STEP).any()}
+
+    def values(i: int) -> Floats:
+        axis = finite[i]
+        size = min((16 + axis.cells) * EPS * axis.scale, axis.rounding / 4)
+        return axis.values[:, None] + np.multiply([-1, 0, 1] if i in rounded else [0], size)
+
+    def stage(whole: Plant) -> Stage:
+        fixed = [i for i in finite if is_read(whole, i) and (whole.system.discrete or i not in clocks)]
+        traced = Stage(whole, {i: values(i) for i in fixed})
+        traced.check(space.extended)
+        return traced
+
+    while True:  # one axis may hand its rounding on to another
+        stages = [stage(part) for part in parts]
+        taken_as_exact = {i for part in stages for i in part.fixed} - rounded
+        found = {i for i in taken_as_exact for part in stages if finite_steps.rounds(part, space.extended, i)}
+        if not found:
+            return stages
+        rounded |= found
 
 
 def with_ramps(plant: Plant, actuator: Actuator | None) -> Plant:
@@ -139,7 +150,7 @@ def is_read(plant: Plant, axis: int) -> bool:
 
 
 def _tests_in_doubt(stage: Stage) -> list[str]:
-    """Warns of each axis on which a map's terms jump just at a value, and returns the words."""
+    """Warns of each axis on which the function's terms jump just at a value, and returns the words."""
     words = []
     for place, (i, values) in enumerate(stage.fixed.items()):
         terms = np.moveaxis(stage.plant.table.reshape(-1, *stage.shape), (1 + 2 * place, 2 + 2 * place), (0, 1))
@@ -147,9 +158,9 @@ def _tests_in_doubt(stage: Stage) -> list[str]:
         if jumps.any():
             value = values[jumps.reshape(len(values), -1).any(axis=1).argmax(), 1]
             words.append(
-                f"{stage.system.name} tests or wraps the state on axis {i} just at its value {value:g}. A rounded sum "
-                "may fall on either side, so both outcomes count, and that costs cells. Put the test halfway between "
-                "two values, count whole periods, or make the axis periodic."
+                f"{stage.system.name} tests or wraps the state on axis {i} just at its value {value:g}. A rounded "
+                "result may fall on either side, so both outcomes count, and that costs cells. Put the test halfway "
+                "between two values, count in whole numbers, or make a counter periodic."
             )
             _checks.warn(words[-1])
     return words

@@ -60,6 +60,10 @@ class Stage:
         """For a map: whether it hands this state on as it is."""
         return self.whole.written[axis] == self.whole.graph.state(axis)
 
+    def changes(self, axis: int) -> bool:
+        """Whether it is a map that sets this state."""
+        return self.system.discrete and not self.keeps(axis)
+
     def points(self, grid: Grid) -> tuple[Points, Floats]:
         """States with listed values and their inputs, and a `w` for each."""
         points = Points.on(grid, self.whole.inputs, self.whole.input_slack)

@@ -123,6 +123,38 @@ def test_a_counter_wraps_exactly_and_one_that_runs_out_is_disabled_and_named():
     assert not controller.winning.any() and "from 2 to 3, which is not listed" in controller.diagnosis
 
 
+@slow
+def test_a_periodic_state_wraps_from_any_number_of_turns_that_float64_can_count():
+    grid = js.Grid([js.uniform_axis(0, 1, 2), js.finite_axis(range(16), periodic=True)])
+
+    def after(factor):
+        system = js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], factor * x[1] + 12345])
+        return js.abstract(system, grid, [0], 1.0).successors([[0, k] for k in range(16)], 0)
+
+    lo, hi, enabled = after(1103515245)
+    exact = [(1103515245 * k + 12345) % 16 for k in range(16)]
+    assert enabled.all() and lo[:, 1].tolist() == hi[:, 1].tolist() == exact
+    assert after(2.0**48)[2].tolist() == [True] + 15 * [False]
+
+
+@slow
+@pytest.mark.parametrize(
+    "levels, jump, pushes",
+    [
+        (range(5), lambda x, u: [x[0], 0.1 * u[0] / 0.1, x[2]], lambda x: x[1] > 3),
+        ([0, 0.1, 0.2, 0.3, 0.4], lambda x, u: [x[0], 0.1 * u[0], x[2]], lambda x: x[1] > 0.3),
+        ([0, 0.1, 0.2, 0.3, 0.4], lambda x, u: [x[0], 0.1 * u[0], x[1]], lambda x: x[2] > 0.3),  # handed on
+    ],
+)
+def test_f_may_read_what_jump_has_rounded_on_either_side(levels, jump, pushes):
+    assert pushes(jump(jump([0, 0, 0], [3]), [3])), "in floating point, the level ends up just too high"
+    grid = js.Grid([js.uniform_axis(-1, 1, 10), js.finite_axis(levels), js.finite_axis(levels)])
+    system = js.System(lambda x, u: [5 if pushes(x) else -x[0], 0, 0], jump=jump)
+    problem = js.Problem(system, grid, [2, 3], 1.0, js.Stay(js.Box(grid.lo, grid.hi)))
+    with pytest.warns(UserWarning, match="f tests or wraps the state on axis . just at its value"):
+        assert problem.solve().allowed([0, 0, 0]).tolist() == [True, False]
+
+
 def test_a_value_between_the_listed_ones_is_never_taken_for_one_of_them():
     def narrow(x, u):  # no sample would meet this branch
         return jnp.array([x[0], jnp.where(jnp.abs(x[0] - 0.25) < 1e-9, 0.5, jnp.where(x[0] > 0.27, 1, 0))])
