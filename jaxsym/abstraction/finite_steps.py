@@ -15,10 +15,11 @@ from jaxsym.geometry.grid import Grid
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.by_input import exact_value
 from jaxsym.programs.evaluation import apply
-from jaxsym.programs.expression import STEPS
+from jaxsym.programs.expression import STEPS, Graph, Node
 from jaxsym.programs.leaves import RULES, Leaves
 
-_MOST_OUTCOMES, _MOST_VALUES_TRIED = 256, 64
+_MOST_OUTCOMES, _MOST_VALUES_TRIED, _MOST_WHOLE_NUMBERS = 256, 64, 2**20
+_KEEP_WHOLE = ("add", "sub", "mul", "neg", "abs", "square", "min", "max", "where", "join")
 
 
 def fixed_rates(plant: Plant, axis: int) -> Floats | None:
@@ -68,26 +69,36 @@ def check_clock(axis: FiniteAxis, number: int, steps: Floats, tau: float) -> str
 
 def never_between(plant: Plant, axis: FiniteAxis, number: int) -> bool:
     """Whether a map is proved to give a finite state no value between its listed ones, wherever it starts."""
-    values = _outcomes(plant, plant.written[number])
+    values = _successors(plant, axis, number)
     if values is None:
         return False
     is_off = ((values < axis.lo) | (values > axis.hi)) & (not axis.periodic)
     return bool((axis.is_listed(values) | is_off | np.isnan(values)).all())
 
 
-def rounds(stage: Stage, grid: Grid, number: int) -> bool:
-    """Whether a map gives a finite state a value that is only near a listed one, as 0.1 * 3 is near 0.3."""
+def may_round(stage: Stage, axis: FiniteAxis, number: int) -> bool:
+    """Unless proved otherwise, a map may give a value that is only near a listed one, as 0.1 * 3 is near 0.3."""
     if not stage.changes(number):
         return False
-    axis, ends = grid.finite[number], _outcomes(stage.plant, stage.plant.written[number])
-    if ends is None:  # too many to list, so some are tried
-        ends = np.asarray(stage.leaves(grid, *stage.points(grid)).outputs()[number])
+    ends, period = _successors(stage.plant, axis, number), axis.hi - axis.lo
+    if ends is None:
+        return True
     ends = ends[axis.is_listed(ends)]
-    turns = np.floor((ends - axis.edges[0]) / (axis.hi - axis.lo)) if axis.periodic else 0
-    return not np.isin(ends - turns * (axis.hi - axis.lo), axis.values).all()
+    turns = np.floor((ends - axis.edges[0]) / period) if axis.periodic else 0
+    return not np.isin(ends - turns * period, axis.values).all()
 
 
-def _outcomes(plant: Plant, root: int) -> Floats | None:
+def _successors(plant: Plant, axis: FiniteAxis, number: int) -> Floats | None:
+    """All that a map can give a finite state, but for some that are off the axis or whole turns on. None if unknown."""
+    root, length = plant.written[number], axis.hi - axis.lo
+    whole = _whole_nodes(plant.graph, root)
+    values = _outcomes(plant, root, whole)
+    if values is None and root in whole and length < _MOST_WHOLE_NUMBERS and not (axis.periodic and length % 1):
+        return np.arange(np.floor(axis.lo), np.ceil(axis.hi) + 1)
+    return values
+
+
+def _outcomes(plant: Plant, root: int, whole: set[int]) -> Floats | None:
     """(k, inputs): all the values that an expression can take, if each test may go either way. None for too many."""
     graph, count = plant.graph, len(plant.inputs)
     found: dict[int, Floats | None] = {}
@@ -95,24 +106,45 @@ def _outcomes(plant: Plant, root: int) -> Floats | None:
         node = graph.nodes[name]
         operands = [found[arg] for arg in node.args]
         known = [values for values in operands if values is not None]
-        values: np.ndarray | None = None
-        if node.op in ("constant", "table"):
-            values = np.array([graph.table[node.detail] if node.op == "table" else [node.detail]])
-        elif node.args and len(known) == len(operands) and math.prod(map(len, known)) <= _MOST_OUTCOMES:
+        values = _stored_values(graph, node)
+        if node.args and len(known) == len(operands) and math.prod(map(len, known)) <= _MOST_OUTCOMES:
             with on_host():
                 values = np.array([apply(RULES, node, choice) for choice in itertools.product(*known)], float)
-        elif node.op in STEPS:
+        elif values is None and name in whole:
             values = _whole_values(plant, name)
         found[name] = None if values is None else np.unique(np.broadcast_to(values, (len(values), count)), axis=0)
     return found[root]
 
 
-def _whole_values(plant: Plant, step: int) -> Floats | None:
-    """(k, 1): the whole numbers in the range of a test or a rounding, over all states."""
-    if plant.graph.nodes[step].op == "region":  # numbers the pieces of a table
+def _stored_values(graph: Graph, node: Node) -> Floats | None:
+    """(k, inputs or 1): those of a constant, a term of the input, or a look-up table of steps."""
+    if node.op == "lookup" and node.detail.is_steps:
+        return np.unique(node.detail.bounds)[:, None]  # an entry that no float holds counts as those either side
+    if node.op in ("constant", "table"):
+        return np.array([graph.table[node.detail] if node.op == "table" else [node.detail]])
+    return None
+
+
+def _whole_nodes(graph: Graph, root: int) -> set[int]:
+    """The parts of an expression that are whole numbers wherever they are finite."""
+    whole: set[int] = set()
+    for name in graph.needed([root]):
+        node = graph.nodes[name]
+        if (values := _stored_values(graph, node)) is not None:
+            is_whole = not (np.floor(values) < values).any()
+        else:
+            is_whole = node.op in STEPS or (node.op in _KEEP_WHOLE and whole.issuperset(node.args))
+        if is_whole:
+            whole.add(name)
+    return whole
+
+
+def _whole_values(plant: Plant, name: int) -> Floats | None:
+    """(k, 1): the whole numbers in the range of a node, over all states."""
+    if plant.graph.nodes[name].op == "region":  # numbers the pieces of a table
         return None
-    lo, hi = plant.range_of(step)
-    least, most = np.min(lo), np.max(hi)
+    lo, hi = plant.range_of(name)
+    least, most = np.ceil(np.min(lo)), np.floor(np.max(hi))
     return np.arange(least, most + 1)[:, None] if most - least < _MOST_OUTCOMES else None
 
 

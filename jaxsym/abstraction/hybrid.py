@@ -81,7 +81,7 @@ def _stages(parts: list[Plant], space: Space, clocks: list[int]) -> list[Stage]:
     while True:  # one axis may hand its rounding on to another
         stages = [stage(part) for part in parts]
         taken_as_exact = {i for part in stages for i in part.fixed} - rounded
-        found = {i for i in taken_as_exact for part in stages if finite_steps.rounds(part, space.extended, i)}
+        found = {i for i in taken_as_exact for part in stages if finite_steps.may_round(part, finite[i], i)}
         if not found:
             return stages
         rounded |= found

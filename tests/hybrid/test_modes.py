@@ -155,6 +155,53 @@ def test_f_may_read_what_jump_has_rounded_on_either_side(levels, jump, pushes):
         assert problem.solve().allowed([0, 0, 0]).tolist() == [True, False]
 
 
+@slow
+@pytest.mark.parametrize(
+    "level",
+    [
+        lambda xp, x: xp.array([0.3, 0.1 * 3, 0.3])[xp.searchsorted(xp.array([0.25 - 1e-7, 0.25 + 1e-7]), x)],
+        lambda xp, x: 0.3 + 1e-16 * xp.maximum(0, 1 - xp.abs(xp.round(1e7 * x) - 2500000)),
+        lambda xp, x: 0.3 + 1e-16 * xp.maximum(0, 1 - 1e7 * xp.abs(x - 0.25)),
+    ],
+)
+def test_a_rounding_that_no_sample_would_meet_counts_too(level):
+    assert level(np, 0.25) > 0.3 == level(np, 0.26)
+    grid = js.Grid([js.uniform_axis(-1, 1, 10), js.finite_axis([0, 0.3])])
+    system = js.System(lambda x, u: [5 if x[1] > 0.3 else -x[0], 0], jump=lambda x, u: [x[0], level(jnp, x[0])])
+    with pytest.warns(UserWarning, match="just at its value 0.3"):
+        assert not js.Problem(system, grid, [0], 1.0, js.Stay(js.Box(grid.lo, grid.hi))).solve().contains([0.25, 0])
+
+
+@slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "gear",
+    [
+        lambda x: jnp.searchsorted(jnp.array([0.25, 0.75]), x),
+        lambda x: 0.5 * (2 * jnp.clip(jnp.round(2 * x), 0, 2)),
+        lambda x: jnp.round(2 * x),
+    ],
+)
+def test_a_mode_that_is_looked_up_or_quantised_is_exact_and_switches_both_ways(gear):
+    system = js.System(lambda x, u: [0.125 if x[1] == 1 else -0.125, 0], jump=lambda x, u: [x[0], gear(x[0])])
+    lo, hi, enabled = js.abstract(system, RAIL, [0], 1.0).successors([[4, 0], [2, 0]], 0)
+    assert enabled.all() and lo.tolist() == [[5, 1], [0, 0]] and hi.tolist() == [[6, 1], [4, 1]]
+
+
+@slow
+@pytest.mark.parametrize(
+    "gear",
+    [
+        lambda x: jnp.searchsorted(jnp.array([0.25, 0.25 + 1e-7]), x),
+        lambda x: jnp.floor(jnp.clip(1e9 * (x - 0.25), 0, 2)) + jnp.trunc(x / 4),
+    ],
+)
+def test_a_mode_that_is_looked_up_or_quantised_may_skip_no_value_that_it_passes(gear):
+    grid = js.Grid([RAIL.axes[0], js.finite_axis([0, 2])])
+    model = js.abstract(js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], gear(x[0])]), grid, [0], 1.0)
+    assert model.successors([[1, 0], [2, 0], [3, 0]], 0)[2].tolist() == [True, False, True]
+
+
 def test_a_value_between_the_listed_ones_is_never_taken_for_one_of_them():
     def narrow(x, u):  # no sample would meet this branch
         return jnp.array([x[0], jnp.where(jnp.abs(x[0] - 0.25) < 1e-9, 0.5, jnp.where(x[0] > 0.27, 1, 0))])
