@@ -1,25 +1,19 @@
 """Whether a finite state goes from one listed value to another. docs/guarantees.md has the argument."""
 
-import itertools
-import math
-
 import numpy as np
 
 from jaxsym import _checks
-from jaxsym._arrays import on_host
 from jaxsym._types import Floats
+from jaxsym.abstraction.outcomes import outcomes, units
 from jaxsym.abstraction.stages import Stage
 from jaxsym.abstraction.trials import Points
 from jaxsym.geometry.finite import FiniteAxis
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.by_input import exact_value
-from jaxsym.programs.evaluation import apply
-from jaxsym.programs.expression import STEPS, Graph, Node
-from jaxsym.programs.leaves import RULES, Leaves
+from jaxsym.programs.leaves import Leaves
 
-_MOST_OUTCOMES, _MOST_VALUES_TRIED, _MOST_WHOLE_NUMBERS = 256, 64, 2**20
-_KEEP_WHOLE = ("add", "sub", "mul", "neg", "abs", "square", "min", "max", "where", "join")
+_MOST_MULTIPLES, _MOST_VALUES_TRIED = 2**20, 64
 
 
 def fixed_rates(plant: Plant, axis: int) -> Floats | None:
@@ -91,61 +85,12 @@ def may_round(stage: Stage, axis: FiniteAxis, number: int) -> bool:
 def _successors(plant: Plant, axis: FiniteAxis, number: int) -> Floats | None:
     """All that a map can give a finite state, but for some that are off the axis or whole turns on. None if unknown."""
     root, length = plant.written[number], axis.hi - axis.lo
-    whole = _whole_nodes(plant.graph, root)
-    values = _outcomes(plant, root, whole)
-    if values is None and root in whole and length < _MOST_WHOLE_NUMBERS and not (axis.periodic and length % 1):
-        return np.arange(np.floor(axis.lo), np.ceil(axis.hi) + 1)
-    return values
-
-
-def _outcomes(plant: Plant, root: int, whole: set[int]) -> Floats | None:
-    """(k, inputs): all the values that an expression can take, if each test may go either way. None for too many."""
-    graph, count = plant.graph, len(plant.inputs)
-    found: dict[int, Floats | None] = {}
-    for name in graph.needed([root]):
-        node = graph.nodes[name]
-        operands = [found[arg] for arg in node.args]
-        known = [values for values in operands if values is not None]
-        values = _stored_values(graph, node)
-        if node.args and len(known) == len(operands) and math.prod(map(len, known)) <= _MOST_OUTCOMES:
-            with on_host():
-                values = np.array([apply(RULES, node, choice) for choice in itertools.product(*known)], float)
-        elif values is None and name in whole:
-            values = _whole_values(plant, name)
-        found[name] = None if values is None else np.unique(np.broadcast_to(values, (len(values), count)), axis=0)
-    return found[root]
-
-
-def _stored_values(graph: Graph, node: Node) -> Floats | None:
-    """(k, inputs or 1): those of a constant, a term of the input, or a look-up table of steps."""
-    if node.op == "lookup" and node.detail.is_steps:
-        return np.unique(node.detail.bounds)[:, None]  # an entry that no float holds counts as those either side
-    if node.op in ("constant", "table"):
-        return np.array([graph.table[node.detail] if node.op == "table" else [node.detail]])
-    return None
-
-
-def _whole_nodes(graph: Graph, root: int) -> set[int]:
-    """The parts of an expression that are whole numbers wherever they are finite."""
-    whole: set[int] = set()
-    for name in graph.needed([root]):
-        node = graph.nodes[name]
-        if (values := _stored_values(graph, node)) is not None:
-            is_whole = not (np.floor(values) < values).any()
-        else:
-            is_whole = node.op in STEPS or (node.op in _KEEP_WHOLE and whole.issuperset(node.args))
-        if is_whole:
-            whole.add(name)
-    return whole
-
-
-def _whole_values(plant: Plant, name: int) -> Floats | None:
-    """(k, 1): the whole numbers in the range of a node, over all states."""
-    if plant.graph.nodes[name].op == "region":  # numbers the pieces of a table
+    if (values := outcomes(plant, root)) is not None:
+        return values
+    unit = units(plant.graph, root).get(root)
+    if unit is None or length / unit > _MOST_MULTIPLES or (axis.periodic and length % unit):
         return None
-    lo, hi = plant.range_of(name)
-    least, most = np.ceil(np.min(lo)), np.floor(np.max(hi))
-    return np.arange(least, most + 1)[:, None] if most - least < _MOST_OUTCOMES else None
+    return unit * np.arange(np.floor(axis.lo / unit), np.ceil(axis.hi / unit) + 1)
 
 
 def check_map(stage: Stage, grid: Grid, number: int) -> str | None:

@@ -154,7 +154,7 @@ def _tests_in_doubt(stage: Stage) -> list[str]:
     words = []
     for place, (i, values) in enumerate(stage.fixed.items()):
         terms = np.moveaxis(stage.plant.table.reshape(-1, *stage.shape), (1 + 2 * place, 2 + 2 * place), (0, 1))
-        jumps = ~np.isclose(terms[:, 0], terms[:, -1], rtol=1e-6, atol=1e-6 * np.abs(values).max(), equal_nan=True)
+        jumps = ~np.isclose(terms[:, :1], terms, rtol=1e-6, atol=1e-6 * np.abs(values).max(), equal_nan=True)
         if jumps.any():
             value = values[jumps.reshape(len(values), -1).any(axis=1).argmax(), 1]
             words.append(

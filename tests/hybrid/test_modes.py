@@ -155,17 +155,24 @@ def test_f_may_read_what_jump_has_rounded_on_either_side(levels, jump, pushes):
         assert problem.solve().allowed([0, 0, 0]).tolist() == [True, False]
 
 
+def in_a_strip(xp, x, entries):
+    """The middle entry at 0.25, where no sample would meet it."""
+    return xp.array(entries)[xp.searchsorted(xp.array([0.25 - 1e-12, 0.25 + 1e-12]), x)]
+
+
 @slow
 @pytest.mark.parametrize(
     "level",
     [
-        lambda xp, x: xp.array([0.3, 0.1 * 3, 0.3])[xp.searchsorted(xp.array([0.25 - 1e-7, 0.25 + 1e-7]), x)],
+        lambda xp, x: in_a_strip(xp, x, [0.3, 0.1 * 3, 0.3]),
         lambda xp, x: 0.3 + 1e-16 * xp.maximum(0, 1 - xp.abs(xp.round(1e7 * x) - 2500000)),
         lambda xp, x: 0.3 + 1e-16 * xp.maximum(0, 1 - 1e7 * xp.abs(x - 0.25)),
+        lambda xp, x: xp.where(in_a_strip(xp, x, [1, np.inf, 2]) > 5, 0.1 * 3, 0.3),
+        lambda xp, x: 0.1 * xp.searchsorted(xp.array([0.5, 1.5, 2.5]), xp.where(x < 0.255, 3.0, 0.0)),
     ],
 )
 def test_a_rounding_that_no_sample_would_meet_counts_too(level):
-    assert level(np, 0.25) > 0.3 == level(np, 0.26)
+    assert level(np, 0.25) > 0.3 >= level(np, 0.26)
     grid = js.Grid([js.uniform_axis(-1, 1, 10), js.finite_axis([0, 0.3])])
     system = js.System(lambda x, u: [5 if x[1] > 0.3 else -x[0], 0], jump=lambda x, u: [x[0], level(jnp, x[0])])
     with pytest.warns(UserWarning, match="just at its value 0.3"):
@@ -192,7 +199,13 @@ def test_a_mode_that_is_looked_up_or_quantised_is_exact_and_switches_both_ways(g
 @pytest.mark.parametrize(
     "gear",
     [
-        lambda x: jnp.searchsorted(jnp.array([0.25, 0.25 + 1e-7]), x),
+        lambda x: in_a_strip(jnp, x, [0, 1, 2]),
+        lambda x: jnp.where(in_a_strip(jnp, x, [1, np.inf, 2]) > 5, 1.0, jnp.where(x > 0.21, 2.0, 0.0)),
+        lambda x: jnp.where(  # the coordinate is NaN in the strip
+            jnp.interp(jnp.sqrt((x - 0.25) ** 2 - 1e-14), jnp.array([0.0, 1.0]), jnp.array([1.0, 2.0])) > 0.5,
+            jnp.where(x > 0.21, 2.0, 0.0),
+            1.0,
+        ),
         lambda x: jnp.floor(jnp.clip(1e9 * (x - 0.25), 0, 2)) + jnp.trunc(x / 4),
     ],
 )
@@ -200,6 +213,20 @@ def test_a_mode_that_is_looked_up_or_quantised_may_skip_no_value_that_it_passes(
     grid = js.Grid([RAIL.axes[0], js.finite_axis([0, 2])])
     model = js.abstract(js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], gear(x[0])]), grid, [0], 1.0)
     assert model.successors([[1, 0], [2, 0], [3, 0]], 0)[2].tolist() == [True, False, True]
+
+
+@slow
+def test_a_mode_in_halves_is_exact_and_a_test_for_equality_on_one_in_tenths_warns():
+    def enabled(parts):
+        grid = js.Grid([RAIL.axes[0], js.finite_axis(np.arange(3) / parts)])
+        system = js.System(
+            lambda x, u: [0 if x[1] == 1 / parts else 9, 0], jump=lambda x, u: [x[0], jnp.round(2 * x[0]) / parts]
+        )
+        return js.abstract(system, grid, [0], 1.0).successors([4, 0], 0)[2]
+
+    assert enabled(2)
+    with pytest.warns(UserWarning, match="just at its value 0.1"):
+        assert not enabled(10)
 
 
 def test_a_value_between_the_listed_ones_is_never_taken_for_one_of_them():
