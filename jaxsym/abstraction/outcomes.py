@@ -9,11 +9,10 @@ from jaxsym._arrays import on_host
 from jaxsym._types import Floats
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.evaluation import apply
-from jaxsym.programs.expression import STEPS, Graph
+from jaxsym.programs.expression import STEPS, TESTS, Graph
 from jaxsym.programs.leaves import RULES
 
 _MOST = 256
-_TESTS = ("lt", "le", "eq", "and", "or", "not", "finite", "isnan")
 _CHOICES = ("where", "join")
 _KEEP_THE_UNIT = ("add", "sub", "neg", "abs", "min", "max", *_CHOICES)
 _EITHER_WAY = np.array([[0.0], [1.0]])
@@ -77,7 +76,7 @@ def _combined(graph: Graph, name: int, operands: list[Floats | None]) -> Floats 
     node, known = graph.nodes[name], [values for values in operands if values is not None]
     if node.op == "lookup" or not known or len(known) < len(operands):  # a table's own rounding is not the user's
         return None
-    if node.op in _TESTS and any(np.isnan(values).any() for values in known):
+    if node.op in TESTS and any(np.isnan(values).any() for values in known):
         return _EITHER_WAY
     if node.op in _CHOICES and np.isnan(known[0]).any():
         known[0] = _EITHER_WAY

@@ -47,7 +47,7 @@ class StageEnclosure:
         plant, is_map = stage.plant, stage.system.discrete
         graph, uncertain = plant.graph, plant.uncertain
         kept = tuple(i for i in range(grid.ndim) if is_map and stage.keeps(i))
-        sets = tuple((i, never_between(plant, axis, i)) for i, axis in grid.finite.items() if is_map and i not in kept)
+        sets = tuple((i, never_between(plant, axis, i)) for i, axis in grid.finite.items() if stage.changes(i))
 
         def continuous(nodes: list[int], if_kept: bool = True) -> list[int]:
             handed_on = {i: graph.state(i) if if_kept else graph.zero for i in kept}

@@ -14,8 +14,10 @@ from jaxsym.programs.pieces import Pieces
 from jaxsym.programs.tables import fold
 
 LEAVES = ("state", "constant", "table", "unsupported")
-# Operations whose value is constant between jumps. Truth values are the numbers 0 and 1.
-STEPS = ("lt", "le", "eq", "and", "or", "not", "finite", "isnan", "sign", "floor", "trunc", "rint", "region")
+_TRUTHS = ("lt", "le", "eq", "and", "or", "not")
+TESTS = (*_TRUTHS, "finite", "isnan")  # truth values are the numbers 0 and 1
+# Operations whose value is constant between jumps.
+STEPS = (*TESTS, "sign", "floor", "trunc", "rint", "region")
 _EXACT: dict[str, Callable[..., Fraction | bool]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -30,7 +32,6 @@ _EXACT: dict[str, Callable[..., Fraction | bool]] = {
     "le": operator.le,
     "not": operator.not_,
 }
-_TRUTHS = ("lt", "le", "eq", "and", "or", "not")
 
 
 class UnsupportedOperationError(NotImplementedError, ValueError):
