@@ -2,10 +2,9 @@
 
 import jaxsym.plot as plot
 from jaxsym._checks import GuaranteeWarning, TooLargeError
-from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
 from jaxsym.abstraction.model import Model, abstract
-from jaxsym.abstraction.sublevel import Sublevel
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.validated import Validated
 from jaxsym.checks.audit import Audit, audit
 from jaxsym.checks.certificate import CertificateError
 from jaxsym.controller import Controller, load
@@ -22,6 +21,7 @@ from jaxsym.goals.converge import Converge
 from jaxsym.goals.reach import Reach
 from jaxsym.goals.reach_and_stay import ReachAndStay
 from jaxsym.goals.stay import Stay
+from jaxsym.goals.sublevel import Sublevel
 from jaxsym.goals.temporal import Temporal
 from jaxsym.goals.visit import Visit
 from jaxsym.plants.system import System

@@ -12,7 +12,7 @@ import numpy as np
 from jaxsym import examples
 from jaxsym._progress import progress_bar
 from jaxsym._runtime import Placement
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.validated import Validated
 from jaxsym.checks.arithmetic import check_arithmetic
 from jaxsym.checks.certificate import CertificateError
 

@@ -11,9 +11,9 @@ from jaxsym import _checks
 from jaxsym._progress import working
 from jaxsym._types import Integers, Mask
 from jaxsym.abstraction import conflicts
-from jaxsym.abstraction.bounds import Bound
 from jaxsym.abstraction.model import Model
 from jaxsym.abstraction.options import Keywords, Options, keywords_of
+from jaxsym.bounds.interface import Bound
 from jaxsym.controller import Controller
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid, regrid

@@ -15,7 +15,8 @@ import pytest
 
 import jaxsym as js
 from jaxsym._runtime import Placement
-from jaxsym.abstraction import conflicts, sharing
+from jaxsym.abstraction import conflicts
+from jaxsym.bounds import sharing
 from jaxsym.games import choice
 
 pytestmark = pytest.mark.unoptimised

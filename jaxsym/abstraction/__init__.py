@@ -1,1 +1,1 @@
-"""Successor boxes of cell and input pairs. Nothing here knows of specifications."""
+"""A table of successor cells for each cell and input. Nothing here knows of specifications."""

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsym._types import Array, Floats
-from jaxsym.abstraction.bounds import Setting
-from jaxsym.abstraction.listed import Listed
-from jaxsym.abstraction.trials import Checked, Points
+from jaxsym.bounds.interface import Setting
+from jaxsym.bounds.listed import Listed
+from jaxsym.bounds.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import table_of
 from jaxsym.enclosures.evaluation import enclose

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsym._types import Floats, Mask
 from jaxsym.abstraction.local_law import LocalLaw, as_modelled
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.validated import Validated
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.actuator import LONGEST_HOLD

@@ -12,10 +12,10 @@ import numpy as np
 from jaxsym import _bits
 from jaxsym._types import Array, Shape
 from jaxsym.abstraction.admissible import LimitNumbers, Limits
-from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Setting
 from jaxsym.abstraction.index_ranges import AxisData, AxisKind, as_int32, index_range, with_outer_reach
-from jaxsym.abstraction.outer import can_follow
 from jaxsym.abstraction.selection import Selection, Selector
+from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.outer import can_follow
 from jaxsym.enclosures import intervals as iv
 from jaxsym.programs.points import pinned
 

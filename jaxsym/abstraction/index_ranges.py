@@ -9,8 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxsym._types import Array
-from jaxsym.abstraction.bounds import Cells
-from jaxsym.abstraction.stops import Stops
+from jaxsym.bounds.interface import Cells
+from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.geometry.axes import EPS, UNIFORM_ROUNDINGS, Axis
 from jaxsym.geometry.finite import FiniteAxis

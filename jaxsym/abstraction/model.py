@@ -11,17 +11,17 @@ from jaxsym._types import Integers, Mask, Shape
 from jaxsym.abstraction import budget, conflicts
 from jaxsym.abstraction import holds as hold_lengths
 from jaxsym.abstraction.admissible import Limits
-from jaxsym.abstraction.assumptions import check_periods
-from jaxsym.abstraction.bounds import Bound, Setting
 from jaxsym.abstraction.census import PairCounts, count_pairs
 from jaxsym.abstraction.holds import Holds
-from jaxsym.abstraction.hybrid import Hybrid, check_clocks, clocks_of, is_hybrid, with_ramps
 from jaxsym.abstraction.index_boxes import kernel_for
 from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.options import Options
 from jaxsym.abstraction.selection import Selector
 from jaxsym.abstraction.table import Table
-from jaxsym.abstraction.trials import check_plant
+from jaxsym.bounds.assumptions import check_periods
+from jaxsym.bounds.hybrid import Hybrid, check_clocks, clocks_of, is_hybrid, with_ramps
+from jaxsym.bounds.interface import Bound, Setting
+from jaxsym.bounds.trials import check_plant
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.feedback import Loop
 from jaxsym.plants.plant import Plant

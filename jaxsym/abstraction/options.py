@@ -11,9 +11,9 @@ from jaxsym import _checks
 from jaxsym._runtime import Devices
 from jaxsym._types import Floats
 from jaxsym.abstraction import conflicts, holds
-from jaxsym.abstraction.bounds import Bound
 from jaxsym.abstraction.holds import Holds
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.interface import Bound
+from jaxsym.bounds.validated import Validated
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.space import Space
 from jaxsym.plants.actuator import Actuator

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsym._types import Array
-from jaxsym.abstraction.bounds import Cells, Setting
+from jaxsym.bounds.interface import Cells, Setting
 from jaxsym.geometry.quantizer import LogQuantizer, log_index
 from jaxsym.plants.fields import Field
 

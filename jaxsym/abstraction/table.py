@@ -12,9 +12,9 @@ from jaxsym._progress import progress_bar
 from jaxsym._runtime import Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
-from jaxsym.abstraction.bounds import Setting, Shortcut
 from jaxsym.abstraction.index_boxes import Kernel, Params
 from jaxsym.abstraction.interface import Arrays, Block, Layout, Source
+from jaxsym.bounds.interface import Setting, Shortcut
 
 _COSTLY = 256  # operations a pair, beside which storing its box is negligible
 _PAIRS_AT_ONCE = 2**16

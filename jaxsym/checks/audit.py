@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
-from jaxsym.abstraction.assumptions import bound_shortfall
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.stages import Stage
-from jaxsym.abstraction.trials import Points, plant_trial
+from jaxsym.bounds.assumptions import bound_shortfall
+from jaxsym.bounds.stages import Stage
+from jaxsym.bounds.trials import Points, plant_trial
 from jaxsym.checks import certificate, costs
 from jaxsym.checks.posed import Posed
 from jaxsym.checks.runs import broken_promise

@@ -10,10 +10,10 @@ from jaxsym._runtime import float64
 from jaxsym._types import Floats
 from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.prices import as_cost, prices, sum_above
 from jaxsym.checks.maxima import box_maxima
 from jaxsym.checks.pairs import allowed_pairs
 from jaxsym.controllers.machine import Machine
+from jaxsym.goals.prices import as_cost, prices, sum_above
 from jaxsym.goals.promise import CellSets
 from jaxsym.plants.system import Function
 from jaxsym.programs.snapshot import in_float64

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsym._checks import listed
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.outer import can_follow
+from jaxsym.bounds.outer import can_follow
 from jaxsym.controllers.strategy import Strategy
 from jaxsym.geometry.arcs import arc
 from jaxsym.geometry.sets import Box, CellMask, Set

@@ -1,4 +1,4 @@
-"""Faces that no solution crosses, as the flow uses them. abstraction/faces.py proves them."""
+"""Faces that no solution crosses, as the flow uses them. bounds/faces.py proves them."""
 
 import functools
 from typing import NamedTuple

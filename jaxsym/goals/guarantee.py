@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsym._checks import listed
-from jaxsym.abstraction.hybrid import is_read
 from jaxsym.abstraction.model import Model
+from jaxsym.bounds.hybrid import is_read
 from jaxsym.goals.spec import Spec
 from jaxsym.plants.feedback import Loop
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxsym._types import Mask, Outcome
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.prices import prices
 from jaxsym.controllers.strategy import Strategy
 from jaxsym.games.arena import Arena
 from jaxsym.games.fixpoints import cheapest, reach
 from jaxsym.geometry.sets import Set, as_set
+from jaxsym.goals.prices import prices
 from jaxsym.goals.promise import CellSets, Promise
 from jaxsym.goals.spec import Front, Play, Setback, Solver, Spec, optional_set
 from jaxsym.plants.system import Function

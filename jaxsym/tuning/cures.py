@@ -7,8 +7,8 @@ import numpy as np
 from jaxsym._runtime import float64
 from jaxsym._types import Floats, Mask
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.outer import can_follow
-from jaxsym.abstraction.trials import Points
+from jaxsym.bounds.outer import can_follow
+from jaxsym.bounds.trials import Points
 from jaxsym.geometry.axes import Axis, Open, log_axis
 from jaxsym.geometry.finite import finite_axis
 from jaxsym.geometry.sets import Set

@@ -19,15 +19,15 @@ from jax.flatten_util import ravel_pytree
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
-from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
-from jaxsym.abstraction.sublevel import Sublevel
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.validated import Validated
 from jaxsym.following.call import call
 from jaxsym.geometry.quantizer import LogQuantizer
 from jaxsym.geometry.sets import Box, CellMask, Complement, Intersection, Set, Union
 from jaxsym.goals.reach import Reach
 from jaxsym.goals.reach_and_stay import ReachAndStay
 from jaxsym.goals.stay import Stay
+from jaxsym.goals.sublevel import Sublevel
 from jaxsym.goals.visit import Visit
 from jaxsym.plants.feedback import as_input, idealised
 from jaxsym.plants.plant import Plant

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsym import _checks
 from jaxsym._types import Floats
-from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
 from jaxsym.plants.system import Function
 from jaxsym.problem import Problem
 from jaxsym.tuning.result import Point, Record

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxsym._types import Floats
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds.validated import Validated
 from jaxsym.geometry.axes import Axis, log_axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Box

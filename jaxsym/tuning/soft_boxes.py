@@ -12,7 +12,7 @@ from jaxsym import _checks
 from jaxsym._runtime import float64, is_traced
 from jaxsym._types import Array, Floats, Integers
 from jaxsym.abstraction import holds
-from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
 from jaxsym.enclosures.shape import product, times
 from jaxsym.plants.integrator import advance
 from jaxsym.plants.plant import Plant

@@ -95,7 +95,7 @@ def kind(argument):
 
 def hot_functions():
     """The modules and names of the jitted functions that abstract and play. Sets and holds are worked out for real."""
-    pattern = r"jaxsym\.(games|abstraction)\.(?!sublevel|holds)"
+    pattern = r"jaxsym\.(games|abstraction|bounds)\.(?!holds)"
     modules = [module for name, module in list(sys.modules.items()) if re.match(pattern, name)]
     return [(part, name) for part in modules for name, f in vars(part).items() if isinstance(f, jax.stages.Wrapped)]
 

@@ -15,11 +15,11 @@ import pytest
 
 import jaxsym as js
 from jaxsym._runtime import Placement, float64
-from jaxsym.abstraction import prices as pricing
 from jaxsym.checks.certificate import CertificateError, certify
 from jaxsym.games.arena import Arena
 from jaxsym.games.fixpoints import cheapest
 from jaxsym.games.windows import Windows
+from jaxsym.goals import prices as pricing
 from jaxsym.goals.promise import CellSets
 from jaxsym.tuning.fingerprint import fingerprint
 

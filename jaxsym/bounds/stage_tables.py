@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxsym._types import Array
-from jaxsym.abstraction.finite_steps import never_between
-from jaxsym.abstraction.listed import Listed
-from jaxsym.abstraction.stages import Stage
+from jaxsym.bounds.finite_steps import never_between
+from jaxsym.bounds.listed import Listed
+from jaxsym.bounds.stages import Stage
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure, table_of
 from jaxsym.enclosures.evaluation import enclose

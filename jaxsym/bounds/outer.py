@@ -5,8 +5,8 @@ It can if no other state depends on that one, and if of two runs the one that st
 
 import numpy as np
 
-from jaxsym.abstraction.faces import FAR
-from jaxsym.abstraction.hybrid import Hybrid
+from jaxsym.bounds.faces import FAR
+from jaxsym.bounds.hybrid import Hybrid
 from jaxsym.plants.feedback import Loop
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.derivatives import derivative

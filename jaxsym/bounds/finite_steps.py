@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxsym import _checks
 from jaxsym._types import Floats
-from jaxsym.abstraction.outcomes import outcomes, units
-from jaxsym.abstraction.stages import Stage
-from jaxsym.abstraction.trials import Points
+from jaxsym.bounds.outcomes import outcomes, units
+from jaxsym.bounds.stages import Stage
+from jaxsym.bounds.trials import Points
 from jaxsym.geometry.finite import FiniteAxis
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.plant import Plant

@@ -10,7 +10,7 @@ from jax import lax
 from scipy.integrate import solve_ivp
 
 import jaxsym as js
-from jaxsym.abstraction import stops
+from jaxsym.bounds import stops
 from jaxsym.enclosures.evaluation import enclose_on_host
 from jaxsym.enclosures.intervals import Interval, point
 from jaxsym.plants.plant import Plant

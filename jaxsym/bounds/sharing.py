@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsym._types import Array, Floats, Integers, Mask
-from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Setting, Shortcut
-from jaxsym.abstraction.stops import Stops
+from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting, Shortcut
+from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.geometry.sets import SLACK
 from jaxsym.programs.points import stored_on_accelerator

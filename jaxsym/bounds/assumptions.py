@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxsym import _checks
-from jaxsym.abstraction.bounds import Bound
-from jaxsym.abstraction.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
+from jaxsym.bounds.interface import Bound
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.feedback import Loop
 from jaxsym.plants.plant import Plant

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxsym._types import Array
-from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Setting
-from jaxsym.abstraction.listed import Listed
-from jaxsym.abstraction.stops import Stops
+from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.listed import Listed
+from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import rounded, under_roots

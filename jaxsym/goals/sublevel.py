@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxsym._runtime import float64
 from jaxsym._types import Array, Shape
-from jaxsym.abstraction.trials import Checked, Points
+from jaxsym.bounds.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import enclose

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats
-from jaxsym.abstraction import sampled_loop, stepping, stops
-from jaxsym.abstraction.bounds import Bound, Cells, Prepared, Propagator, Reached, Setting
-from jaxsym.abstraction.sharing import Maps, shared
-from jaxsym.abstraction.stops import Stops
+from jaxsym.bounds import sampled_loop, stepping, stops
+from jaxsym.bounds.interface import Bound, Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.sharing import Maps, shared
+from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.flow import flow

@@ -13,7 +13,7 @@ from jaxsym._types import Floats, Integers, Mask
 from jaxsym.abstraction.admissible import LimitNumbers, Limits
 from jaxsym.abstraction.interface import Block
 from jaxsym.abstraction.model import Model
-from jaxsym.abstraction.trials import Checked, Points
+from jaxsym.bounds.trials import Checked, Points
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.evaluation import enclose
 from jaxsym.enclosures.signs import HOST_OPS

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats, Integers, Mask
-from jaxsym.abstraction.hybrid import Hybrid
-from jaxsym.abstraction.stops import Stops
+from jaxsym.bounds.hybrid import Hybrid
+from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures.intervals import Boxes
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.space import Space, UnboundedAxis

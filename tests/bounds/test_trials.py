@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxsym as js
-from jaxsym.abstraction.prices import prices
+from jaxsym.goals.prices import prices
 from jaxsym.programs.expression import Graph, Node
 
 GRID = js.Grid([js.uniform_axis(-1, 1, 40)])

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsym import _checks
 from jaxsym._types import Array, Floats, Integers
-from jaxsym.abstraction.trials import Points, arguments_at, draw_uncertain, tracing
+from jaxsym.bounds.trials import Points, arguments_at, draw_uncertain, tracing
 from jaxsym.geometry.axes import input_grid
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.plant import MOST_INPUTS, Plant

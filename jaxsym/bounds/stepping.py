@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 
 from jaxsym._types import Array, Shape
-from jaxsym.abstraction import stops
-from jaxsym.abstraction.bounds import Cells, Prepared, Propagator, Reached, Setting
-from jaxsym.abstraction.hybrid import Hybrid
-from jaxsym.abstraction.listed import Listed
-from jaxsym.abstraction.stage_tables import StageEnclosure, StageNumbers
-from jaxsym.abstraction.stops import Stops
-from jaxsym.abstraction.timeline import Timeline, schedule
+from jaxsym.bounds import stops
+from jaxsym.bounds.hybrid import Hybrid
+from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.listed import Listed
+from jaxsym.bounds.stage_tables import StageEnclosure, StageNumbers
+from jaxsym.bounds.stops import Stops
+from jaxsym.bounds.timeline import Timeline, schedule
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.flow import flow
 from jaxsym.enclosures.holding import hold, starting

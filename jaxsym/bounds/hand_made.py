@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from jaxsym import _checks
 from jaxsym._runtime import float64
 from jaxsym._types import Array
-from jaxsym.abstraction import stops
-from jaxsym.abstraction.bounds import Bound, Cells, Prepared, Propagator, Reached, Setting
-from jaxsym.abstraction.stops import Stops
-from jaxsym.abstraction.validated import Validated
+from jaxsym.bounds import stops
+from jaxsym.bounds.interface import Bound, Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.stops import Stops
+from jaxsym.bounds.validated import Validated
 from jaxsym.enclosures import intervals as iv
 from jaxsym.plants.fields import Field
 from jaxsym.plants.integrator import rk4_step

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsym import _checks
 from jaxsym._types import Floats
-from jaxsym.abstraction import finite_steps
-from jaxsym.abstraction.stages import Stage
+from jaxsym.bounds import finite_steps
+from jaxsym.bounds.stages import Stage
 from jaxsym.geometry.axes import EPS
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.space import Space

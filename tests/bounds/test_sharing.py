@@ -10,7 +10,7 @@ import plain
 import pytest
 
 import jaxsym as js
-from jaxsym.abstraction import sharing
+from jaxsym.bounds import sharing
 
 INPUTS = [-0.4, 0.3]
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxsym._types import Array, Integers
-from jaxsym.abstraction.faces import FAR, MARGINS, FlowProver, MapProver
-from jaxsym.abstraction.hybrid import Hybrid
+from jaxsym.bounds.faces import FAR, MARGINS, FlowProver, MapProver
+from jaxsym.bounds.hybrid import Hybrid
 from jaxsym.enclosures.intervals import Interval, narrow
 from jaxsym.enclosures.walls import Walls
 from jaxsym.geometry.grid import Grid
