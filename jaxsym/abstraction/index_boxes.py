@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from jaxsym.abstraction.index_ranges import AxisData, AxisKind, as_int32, index_
 from jaxsym.abstraction.selection import Selection, Selector
 from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
 from jaxsym.bounds.outer import can_follow
+from jaxsym.bounds.starts import can_shift, starts
 from jaxsym.enclosures import intervals as iv
 from jaxsym.programs.points import pinned
 
@@ -33,7 +35,8 @@ class Params(NamedTuple):
     axes: tuple[AxisData, ...]
     propagators: tuple[Any, ...]  # the numbers of each, of its own kind
     selector: Selection | None
-    lengths: Array  # `Setting.lengths`
+    holds: Array
+    rows: Array  # where those are among the propagators' lengths
     limits: LimitNumbers | None = None
 
 
@@ -68,11 +71,20 @@ class Kernel:
 
     def of_cells(self, params: Params, numbers: Array) -> jax.Array:
         """The same for any cells, each 32 of them as one tile."""
-        numbers, cells = numbers.reshape(1, -1), []
-        for axis in params.axes:
-            index = numbers // jnp.asarray(axis.stride, jnp.int32) % jnp.asarray(axis.room, jnp.int32)
-            cells.append(pinned(Cells(*(jnp.asarray(values).at[index].get(mode="clip") for values in axis.cells))))
-        reached = [step(data, cells) for step, data in zip(self.propagators, params.propagators)]
+        cells = cells_of(params.axes, numbers)
+        return self.indexed(
+            params, cells, [step(data, cells) for step, data in zip(self.propagators, params.propagators)]
+        )
+
+    def indexed(self, params: Params, cells: list[Cells], reached: list[Reached]) -> jax.Array:
+        """The tiles, from what the propagators gave. Only `mu` and `admissible` read the plant here."""
+
+        def of_holds(x: Array) -> Array:
+            return (
+                x if jnp.ndim(x) < 3 or len(x) in (1, self.holds) else jnp.asarray(x).at[params.rows].get(mode="clip")
+            )
+
+        reached = jax.tree.map(of_holds, [part._replace(maps=None) for part in reached])
         chosen, own = reached[0].possible, [axis.number for axis in cells]
         if self.selector is not None and params.selector is not None:
             chosen = self.selector(params.selector, cells)
@@ -80,7 +92,7 @@ class Kernel:
             unbounded = functools.partial(map, with_outer_reach, self.kinds, params.axes, own)
             chosen &= self.limits(params.limits, list(unbounded(iv.Interval(axis.lo, axis.hi) for axis in cells)))
             if reached[-1].path:  # the input is applied at the samples of a hold too
-                on_path = self.between_samples | (params.lengths[:, None, None] > 1)
+                on_path = self.between_samples | (params.holds[:, None, None] > 1)
                 chosen &= self.limits(params.limits, list(unbounded(reached[-1].path))) | ~on_path
 
         def ranges(box: iv.Boxes, proof: Reached, measured: Array | bool) -> _Ranges:
@@ -91,10 +103,10 @@ class Kernel:
         blocks = [ranges(reached[0].end, reached[0], True)]
         if reached[-1].path:
             # The samples within a hold are measured too, and the hold is void if one may be off the grid.
-            lasts = params.lengths[:, None, None] > 1
+            lasts = params.holds[:, None, None] > 1
             end, path = blocks[0], ranges(reached[-1].path, reached[-1], lasts)
             blocks = [end._replace(reason=jnp.where((end.reason == 0) & lasts, path.reason, end.reason)), path]
-        channels = [x[-self.holds :] for block in blocks for x in block.channels()]
+        channels = [x for block in blocks for x in block.channels()]
         tiles: list[Array] = [x.astype(self.dtype).reshape(-1, x.shape[-1] // _bits.WORD, _bits.WORD) for x in channels]
         return jnp.stack([x.transpose(1, 0, 2) for x in tiles], axis=1)
 
@@ -109,6 +121,19 @@ class Kernel:
         return _Ranges(firsts, widths, pinned(jnp.where(enabled, 0.0, reason)))
 
 
+def cells_of(axes: tuple[AxisData, ...], numbers: Array) -> list[Cells]:
+    """The cells with these numbers, as one batch: on the host, if the numbers are there."""
+
+    def on(axis: AxisData) -> Cells:
+        if isinstance(numbers, np.ndarray):
+            index = numbers.reshape(1, -1) // axis.stride % axis.room
+            return Cells._make(values[index] for values in axis.cells)
+        index = numbers.reshape(1, -1) // jnp.asarray(axis.stride, jnp.int32) % jnp.asarray(axis.room, jnp.int32)
+        return pinned(Cells._make(jnp.asarray(values).at[index].get(mode="clip") for values in axis.cells))
+
+    return list(map(on, axes))
+
+
 def kernel_for(
     setting: Setting,
     prepared: list[Prepared],
@@ -118,26 +143,24 @@ def kernel_for(
     shifts: bool,
 ) -> tuple[Kernel, Params]:
     """With `shifts`, one cell stands for all along each uniform axis that the plant ignores."""
-    kinds: list[AxisKind] = []
-    axes: list[AxisData] = []
     test, test_numbers = limits or (None, None)
-    stride = 1
-    for i, axis in reversed(list(enumerate(setting.grid.axes))):
-        relative = shifts and axis.uniform and not (axis.periodic or axis.open) and setting.ignores(i)
-        relative, size = relative and not (test and test.reads[i]), room[i - setting.grid.ndim]
-        follows = bool(axis.open) and can_follow(setting.plant, setting.hybrid, i)
-        drift = setting.holds[-1] * axis.rounding if i in setting.clocks else 0
-        axes.insert(0, AxisData.of(axis, relative, setting.error[i], stride, 1 if relative else size, drift))
-        kinds.insert(0, AxisKind(axis.uniform, axis.periodic, relative, axis.open_ends, follows))
-        stride *= 1 if relative else size
+    grid, axes = setting.grid, list(setting.grid.axes)
+    relative = [shifts and can_shift(setting, i) and not (test and test.reads[i]) for i in range(grid.ndim)]
+    follows = [bool(axis.open) and can_follow(setting.plant, setting.hybrid, i) for i, axis in enumerate(axes)]
+    kinds = [AxisKind(x.uniform, x.periodic, relative[i], x.open_ends, follows[i]) for i, x in enumerate(axes)]
     if setting.space.actings:
-        axes.insert(0, AxisData.of(setting.space.cells.axes[0], False, 0.0, stride, room[0]))
+        axes.insert(0, setting.space.cells.axes[0])
         kinds.insert(0, AxisKind(uniform=True, periodic=False, relative=False))
-    propagators, numbers, _ = zip(*prepared)
+    core = [1 if kind.relative else size for kind, size in zip(kinds, room)]
+    data = [
+        AxisData.of(axis, cells, kind.relative, math.prod(core[i + 1 :]), core[i])
+        for i, (axis, cells, kind) in enumerate(zip(axes, starts(setting, relative), kinds))
+    ]
+    propagators, numbers, lengths, _ = zip(*prepared)
     select, selection = selector or (None, None)
-    dtype = np.int16 if max(room) < 2**14 else np.int32
-    kernel = Kernel(tuple(kinds), propagators, select, dtype, len(setting.holds), test, setting.between_samples)
-    return kernel, Params(tuple(axes), numbers, selection, setting.lengths, test_numbers)
+    dtype, holds = np.int16 if max(room) < 2**14 else np.int32, np.array(setting.holds, np.int32)
+    kernel = Kernel(tuple(kinds), propagators, select, dtype, len(holds), test, setting.between_samples)
+    return kernel, Params(tuple(data), numbers, selection, holds, np.searchsorted(lengths[0], holds), test_numbers)
 
 
 class _Ranges(NamedTuple):

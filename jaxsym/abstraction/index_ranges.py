@@ -10,11 +10,10 @@ from jax import lax
 
 from jaxsym._types import Array
 from jaxsym.bounds.interface import Cells
+from jaxsym.bounds.starts import doubt_of
 from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
-from jaxsym.geometry.axes import EPS, UNIFORM_ROUNDINGS, Axis
-from jaxsym.geometry.finite import FiniteAxis
-from jaxsym.geometry.sets import SLACK
+from jaxsym.geometry.axes import EPS, Axis
 from jaxsym.programs.points import pinned
 
 
@@ -41,25 +40,12 @@ class AxisData(NamedTuple):
     room: Array | int
 
     @classmethod
-    def of(cls, axis: Axis, relative: bool, error: float, stride: int, room: int, drift: float = 0) -> "AxisData":
-        """A finite state is proved to be at a listed value, so its index is that of the nearest: of `axis.plain`.
-
-        A cell is widened by `drift` too, which is the most by which a clock is set right during a hold.
-        """
-        (lo, hi), levels, is_finite = axis.faces, axis.levels, isinstance(axis, FiniteAxis)
-        axis = axis.plain
-        edges, length, (below, above) = axis.edges, axis.hi - axis.lo, axis.open_ends
-        if relative:
-            edges, levels = np.array([-0.5, 0.5]) * (length / axis.cells), np.zeros(1)
-            lo, hi = (levels, levels) if is_finite else (edges[:1], edges[1:])
-        errors = np.maximum(error, SLACK * (hi - lo))
-        doubt = 4 * UNIFORM_ROUNDINGS * EPS * axis.scale
-        # An outer cell starts from its face.
-        lo, hi, levels = (np.concatenate([[axis.lo] * below, x, [axis.hi] * above]) for x in (lo, hi, levels))
-        errors = np.pad(errors, (int(below), int(above)), "edge")
-        wider = errors + drift + (doubt if relative else 0)
-        columns = lo - wider, hi + wider, levels, errors, np.arange(len(levels), dtype=float) - below
-        cells = Cells(*(_padded(x, room) for x in columns))
+    def of(cls, axis: Axis, cells: Cells, relative: bool, stride: int, room: int) -> "AxisData":
+        """A finite state is proved to be at a listed value, so its index is that of the nearest: of `axis.plain`."""
+        doubt, axis = doubt_of(axis), axis.plain
+        length = axis.hi - axis.lo
+        edges = np.array([-0.5, 0.5]) * (length / axis.cells) if relative else axis.edges
+        cells = Cells._make(_padded(x, room) for x in cells)
         searched = np.concatenate([edges[:-1], edges + length]) if axis.periodic else edges
         searched = _padded(np.append(searched, np.inf), 1 if relative else 2 * room + 2)
         return cls(
@@ -84,7 +70,7 @@ def _position(xp: ModuleType, ladder: Array, x: Array) -> Array:
     return offset + xp.sign(y) * (xp.minimum(xp.abs(y), 1) / 2 + xp.log(xp.maximum(xp.abs(y), 1)) * rate)
 
 
-def _padded(values: np.ndarray, room: int) -> np.ndarray:
+def _padded(values: Array, room: int) -> np.ndarray:
     size = 256
     while size < max(len(values), room):
         size *= 4

@@ -92,12 +92,11 @@ class Model:
         limits = None if self.admissible is None else Limits.prepare(self.admissible, setting)
         kernel = functools.partial(kernel_for, setting, prepared, selector, limits)
         shifts = self.bound.ignores_position and self.mu is None
-        shortcut = prepared[0].shortcut
         for room in dict.fromkeys([budget.room_for(self.space.cells), self.space.shape]):
-            table = Table(setting, *kernel(room, shifts), room, bytes_for_boxes, shortcut)
+            table = Table(setting, *kernel(room, shifts), room, bytes_for_boxes, prepared[0].share)
             if table.layout.stored:
                 return table
-        return Table(setting, *kernel(room, shifts=False), room, budget=0)
+        return Table(setting, *kernel(room, shifts=False), room, 0, prepared[0].share)
 
     @property
     def law(self) -> Law | None:

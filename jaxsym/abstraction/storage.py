@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 from jaxsym import _bits
 from jaxsym._runtime import SPLIT, WHOLE, Placement
-from jaxsym.abstraction.index_boxes import Kernel, Params
+from jaxsym.abstraction.index_boxes import Kernel, Params, cells_of
+from jaxsym.bounds.batches import BY_CELL
+from jaxsym.bounds.interface import Reached
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -18,8 +20,13 @@ def compute_tiles(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def compute_cells(kernel: Kernel, placement: Placement, params: Params, cells: jax.Array) -> jax.Array:
-    return placement.spread(kernel.of_cells, (WHOLE, SPLIT), SPLIT)(params, cells)
+def index_cells(
+    kernel: Kernel, placement: Placement, params: Params, cells: jax.Array, reached: list[Reached]
+) -> jax.Array:
+    def index(params: Params, cells: jax.Array, reached: list[Reached]) -> jax.Array:
+        return kernel.indexed(params, cells_of(params.axes, cells), reached)
+
+    return placement.spread(index, (WHOLE, SPLIT, BY_CELL), SPLIT)(params, cells, reached)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)

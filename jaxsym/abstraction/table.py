@@ -1,6 +1,7 @@
 """A model's index boxes: computed when first asked for, then stored, or recomputed if they do not fit."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -12,9 +13,11 @@ from jaxsym._progress import progress_bar
 from jaxsym._runtime import Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
-from jaxsym.abstraction.index_boxes import Kernel, Params
+from jaxsym.abstraction.index_boxes import Kernel, Params, cells_of
 from jaxsym.abstraction.interface import Arrays, Block, Layout, Source
-from jaxsym.bounds.interface import Setting, Shortcut
+from jaxsym.bounds import batches
+from jaxsym.bounds.interface import Setting, Shared
+from jaxsym.enclosures.blocks import Blocks
 
 _COSTLY = 256  # operations a pair, beside which storing its box is negligible
 _PAIRS_AT_ONCE = 2**16
@@ -30,9 +33,9 @@ class Table:
         params: Params,
         room: Shape,
         budget: float,
-        shortcut: Shortcut | None = None,
+        share: Callable[[], Shared] | None,
     ) -> None:
-        self._kernel, self._shortcut = kernel, shortcut
+        self._kernel, self._axes, self._share_maps = kernel, params.axes, share
         self._placement = placement = setting.placement
         self._params, self._inputs = placement.put(params), len(setting.plant.inputs)
         uniform, periodic, relative, *_ = zip(*kernel.kinds)
@@ -40,6 +43,7 @@ class Table:
         self._share = -(-_bits.words_for(math.prod(self.core_shape)) // placement.size)
         channels, actions = 2 * len(room) * (2 if setting.paths else 1), self._inputs * len(setting.holds)
         self.shape = self._share * placement.size, channels, actions, _bits.WORD
+        stored = math.prod(self.shape) * np.dtype(kernel.dtype).itemsize // placement.size <= budget
         self.layout = Layout(
             shape=setting.space.shape,
             room=room,
@@ -49,8 +53,8 @@ class Table:
             actions=actions,
             holds=setting.holds,
             has_paths=setting.paths,
-            stored=math.prod(self.shape) * np.dtype(kernel.dtype).itemsize // placement.size <= budget,
-            batch=self._batch_for(kernel),
+            stored=stored,
+            batch=self._batch_for(kernel.cost if stored else self._whole[0].cost),
             placement=placement,
         )
         self.integrated_pairs = 0
@@ -63,7 +67,7 @@ class Table:
     def source(self, block: Block) -> tuple[Source, Arrays]:
         layout = self.layout
         if not layout.stored:
-            return sources.Recomputed(block, self._kernel), Arrays(None, self._params)
+            return sources.Recomputed(block, self._whole[0]), Arrays(None, self._whole[1])
         if any(layout.relative):
             return sources.Shifted(block, layout.room, layout.relative), Arrays(None, self._tiles)
         return sources.Stored(block, len(layout.room)), Arrays(self._tiles, None)
@@ -143,39 +147,48 @@ class Table:
             self._stored, self._explored = self._placement.zeros(self.shape, self._kernel.dtype), self._explored * 0
         return self._stored
 
+    @functools.cached_property
+    def _whole(self) -> tuple[Kernel, Params]:
+        """One kernel for every cell, shared maps included, and its numbers."""
+        if self._share_maps is None:
+            return self._kernel, self._params
+        propagator, numbers, *_ = self._share_maps().whole
+        params = self._params._replace(propagators=(self._placement.put(numbers),))
+        return dataclasses.replace(self._kernel, propagators=(propagator,)), params
+
     def _core_words(self, cells: Mask) -> Words:
         """For each tile, the lanes that stand for one of `cells`."""
         left_out = tuple(np.flatnonzero(self.layout.relative).tolist())
         core = np.asarray(cells.any(axis=left_out, keepdims=True)) if left_out else cells
         return _bits.padded(_bits.pack(_bits.padded(core, self.core_shape).ravel()), self.shape[:1])
 
-    def _batch_for(self, kernel: Kernel) -> int:
-        """Tiles at once. A small table takes a power of four that just holds it, so that like ones share code."""
-        fitting = 4 ** math.ceil(math.log2(self._share) / 2)
-        return max(1, min(fitting, self._placement.pairs_at_once(kernel.cost) // (self._inputs * _bits.WORD)))
+    def _batch_for(self, cost: int) -> int:
+        """Tiles at once."""
+        return batches.cells_at_once(cost, self._inputs, math.prod(self.core_shape), self._placement) // _bits.WORD
 
     def _explore(self, wanted: Words, progress: bool | None = None) -> None:
         """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
-        if not self.layout.stored:
+        if not self.layout.stored or not (wanted & ~self._explored).any():
             return
         jax.block_until_ready(self._tiles)
-        if self._shortcut is not None:
-            cheap = dataclasses.replace(self._kernel, propagators=(self._shortcut.propagator,))
-            self._explore_tiles(cheap, wanted & ~self._explored & self._core_words(self._shortcut.cells), progress)
+        if self._share_maps is not None and (shared := self._share_maps()).by_block is not None:
+            served = self._core_words(np.broadcast_to(shared.served, self.layout.shape))
+            cheap = dataclasses.replace(self._kernel, propagators=(shared.by_block,))
+            self._explore_tiles(cheap, self._whole[1], wanted & ~self._explored & served, progress)
         if self._kernel.cost >= _COSTLY:
             self._explore_cells(wanted & ~self._explored, progress)
         else:
-            self._explore_tiles(self._kernel, wanted & ~self._explored, progress)
+            self._explore_tiles(self._kernel, self._params, wanted & ~self._explored, progress)
 
-    def _explore_tiles(self, kernel: Kernel, missing: Words, progress: bool | None) -> None:
+    def _explore_tiles(self, kernel: Kernel, params: Params, missing: Words, progress: bool | None) -> None:
         placement = self._placement
 
         def compute(batch: tuple[Integers, Mask]) -> jax.Array:
             arguments = placement.argument((batch[0], missing[batch[0]]))
-            return storage.compute_tiles(kernel, placement, self._params, *arguments)
+            return storage.compute_tiles(kernel, placement, params, *arguments)
 
-        batches = self._batches(missing, self._batch_for(kernel), progress)
-        for (tiles, real), fresh in placement.overlapped(compute, batches):
+        parts = self._batches(missing, self._batch_for(kernel.cost), progress)
+        for (tiles, real), fresh in placement.overlapped(compute, parts):
             lanes, places = missing[tiles], np.where(real, tiles % self._share, self._share)
             self._keep(storage.store_tiles, fresh, *placement.argument((places, lanes)))
             self._explored[tiles[real]] |= lanes[real]
@@ -185,11 +198,17 @@ class Table:
         """Spend no lane on padding or on a cell that is not wanted. Storing cell by cell is slower."""
         placement, share = self._placement, self._share * _bits.WORD
 
-        def compute(batch: tuple[Integers, Mask]) -> jax.Array:
-            return storage.compute_cells(self._kernel, placement, self._params, placement.argument(batch[0]))
+        steps = list(zip(self._kernel.propagators, self._params.propagators))
+        indexing = dataclasses.replace(self._kernel, propagators=()), placement, self._params._replace(propagators=())
 
-        batches = self._batches(_bits.unpack(missing), self.layout.batch * _bits.WORD, progress)
-        for (cells, real), fresh in placement.overlapped(compute, batches):
+        def compute(batch: tuple[Integers, Mask]) -> jax.Array:
+            blocks = None if self._share_maps is None else Blocks.single(len(self._axes), len(batch[0]))
+            starts = placement.argument(batches.packed(cells_of(self._axes, batch[0]), blocks))
+            reached = [batches.reach(step, placement, numbers, starts)._replace(maps=None) for step, numbers in steps]
+            return storage.index_cells(*indexing, placement.argument(batch[0]), reached)
+
+        size = self._batch_for(sum(step.cost for step, _ in steps)) * _bits.WORD
+        for (cells, real), fresh in placement.overlapped(compute, self._batches(_bits.unpack(missing), size, progress)):
             self._keep(storage.store_cells, fresh, placement.argument(np.where(real, cells % share, share)))
             _bits.set_bits(self._explored, cells[real])
             self.integrated_pairs += int(real.sum()) * self.shape[2]
@@ -208,7 +227,7 @@ class Table:
                 boxes = storage.fetch_tiles(placement, self._tiles, placement.argument(tiles % self._share))
             else:
                 arguments = placement.argument((tiles, wanted[tiles]))
-                boxes = storage.compute_tiles(self._kernel, placement, self._params, *arguments)
+                boxes = storage.compute_tiles(self._whole[0], placement, self._whole[1], *arguments)
             yield tiles[real], placement.get(boxes)[real]
 
     def _pairs(self, cells: Integers, choices: Integers) -> Integers:
@@ -221,8 +240,8 @@ class Table:
             self._explore(wanted)
             size = min(_PAIRS_AT_ONCE, asked.size * self.shape[2])
             parts = [slice(start, start + size) for start in range(0, len(cells), size)]
-            batches = (_bits.padded(np.stack([cells[p], choices[p]], dtype=np.int32), (2, size)) for p in parts)
-            for part, shares in zip(parts, [storage.fetch_pairs(self._placement, self._tiles, b) for b in batches]):
+            pairs = (_bits.padded(np.stack([cells[p], choices[p]], dtype=np.int32), (2, size)) for p in parts)
+            for part, shares in zip(parts, [storage.fetch_pairs(self._placement, self._tiles, b) for b in pairs]):
                 found[:, part] = self._placement.get(shares).sum(axis=0, dtype=found.dtype)[:, : len(cells[part])]
             return found
         order = np.argsort(cells, kind="stable")

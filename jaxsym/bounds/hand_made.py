@@ -112,9 +112,9 @@ def _prepared(setting: Setting, steps: int, rule: _Rule, guarantees: bool = True
     plant = setting.plant
     proved = stops.for_hand_made(plant, setting.grid, setting.error) if guarantees else [Stops()] * plant.axes
     numbers = _Numbers(plant.terms, setting.tau, steps, setting.lengths, rule, proved)
-    prepared = [Prepared(_Integrating(plant.field, setting.holds != (1,)), numbers)]
+    prepared = [Prepared(_Integrating(plant.field, setting.holds != (1,)), numbers, setting.lengths)]
     if setting.between_samples:  # only interval arithmetic can follow a cell between samples
-        prepared += Validated().prepare(setting)
+        prepared.append(Validated().cell_by_cell(setting))
     return prepared
 
 

@@ -3,14 +3,18 @@
 import abc
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats, Integers, Mask
 from jaxsym.bounds.hybrid import Hybrid
 from jaxsym.bounds.stops import Stops
+from jaxsym.enclosures.blocks import Blocks
+from jaxsym.enclosures.holding import Held, Maps
 from jaxsym.enclosures.intervals import Boxes
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.space import Space, UnboundedAxis
@@ -34,6 +38,7 @@ class Setting:
     between_samples: bool
     holds: tuple[int, ...]
     placement: Placement
+    extra_lengths: tuple[int, ...] = ()  # at which boxes are wanted too
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -52,7 +57,7 @@ class Setting:
     @property
     def lengths(self) -> Integers:
         """The holds, after one of a single period: the way to the first sample is no part of a path."""
-        return np.union1d(self.holds, 1).astype(np.int32)
+        return np.union1d(self.holds, [1, *self.extra_lengths]).astype(np.int32)
 
 
 class Cells(NamedTuple):
@@ -73,6 +78,14 @@ class Reached(NamedTuple):
     stops: list[Stops]  # what is proved of the cells on each axis
     escaped: Array | bool = False  # the boxes are undefined because an earlier sample may be off the grid
     possible: Array | bool = True  # the hold is long enough for its change of input
+    maps: Maps | None = None  # for blocks
+
+    @classmethod
+    def of(cls, held: Held, stops: list[Stops]) -> "Reached":
+        """The `stops` are those that are proved if the walls hold."""
+        end, path, maps = jax.tree.map(lambda x: x.astype(np.float64), (held.box, held.tube, held.maps))
+        stops = stops if held.standing is None else [axis.given(held.standing) for axis in stops]
+        return cls(end, path, stops, held.escaped, maps=maps)
 
 
 class Propagator(abc.ABC, Generic[Numbers]):
@@ -87,11 +100,15 @@ class Propagator(abc.ABC, Generic[Numbers]):
     def __call__(self, numbers: Numbers, cells: list[Cells]) -> Reached: ...
 
 
-class Shortcut(NamedTuple):
-    """A cheaper propagator that gives the same boxes from the same numbers, on some cells."""
+class Integrator(Propagator[Numbers]):
+    """A propagator that can follow any box, and say where each state of it goes."""
 
-    propagator: Propagator[Any]
-    cells: Mask
+    def __call__(self, numbers: Numbers, cells: list[Cells]) -> Reached:
+        return self.of_blocks(numbers, cells, None)
+
+    @abc.abstractmethod
+    def of_blocks(self, numbers: Numbers, cells: list[Cells], blocks: Blocks | None) -> Reached:
+        """With `blocks`, each of the `cells` may be a block of them, and the result has their maps."""
 
 
 class Prepared(NamedTuple):
@@ -99,7 +116,16 @@ class Prepared(NamedTuple):
 
     propagator: Propagator[Any]
     numbers: Any
-    shortcut: Shortcut | None = None
+    lengths: Integers  # its `Setting.lengths`
+    share: Callable[[], "Shared"] | None = None  # integrates blocks of cells. Any other cell is a block of one.
+
+
+class Shared(NamedTuple):
+    """The propagators of a model whose blocks have been integrated."""
+
+    whole: Prepared  # for every cell
+    by_block: Propagator[Any] | None  # a cheap one, with the same numbers, for the cells that are `served`
+    served: Mask  # broadcasts against the space
 
 
 class Bound(abc.ABC):

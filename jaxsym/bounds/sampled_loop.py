@@ -9,15 +9,16 @@ import numpy as np
 from jax import lax
 
 from jaxsym._types import Array
-from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.interface import Cells, Integrator, Prepared, Reached, Setting
 from jaxsym.bounds.listed import Listed
 from jaxsym.bounds.stops import Stops
 from jaxsym.enclosures import intervals as iv
+from jaxsym.enclosures.blocks import Blocks, has_left
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import rounded, under_roots
 from jaxsym.enclosures.flow import flow
 from jaxsym.enclosures.forms import forms
-from jaxsym.enclosures.holding import arriving, hold, mapped, starting, stepped, undefined_with
+from jaxsym.enclosures.holding import abandoned, arriving, hold, mapped, starting, stepped, undefined_with
 from jaxsym.enclosures.shape import Linear, diagonal
 from jaxsym.enclosures.substep import Grain, Motion, Reach
 from jaxsym.plants.feedback import Loop
@@ -54,11 +55,12 @@ def prepare(setting: Setting, loop: Loop, grains: list[Grain], domain: iv.Boxes,
     wrapped = {i: Listed.of(axis) for i, axis in setting.grid.finite.items() if axis.periodic and loop.law_reads(i)}
     tau: np.ndarray = np.asarray(setting.tau, dtype)
     numbers = _Numbers(narrowed, tau, setting.lengths, noise, grains, domain, commands, error, wrapped)
-    return Prepared(_Looping(loop.network, enclosures, discrete, setting.paths, setting.between_samples), numbers)
+    looping = _Looping(loop.network, enclosures, discrete, setting.paths, setting.between_samples)
+    return Prepared(looping, numbers, setting.lengths)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Looping(Propagator[_Numbers]):
+class _Looping(Integrator[_Numbers]):
     network: Program | None  # the first stage of a large law
     enclosures: tuple[Enclosure, ...]  # each other stage of the law, and then the plant
     discrete: bool
@@ -71,10 +73,11 @@ class _Looping(Propagator[_Numbers]):
         neurons = 0 if self.network is None else Layered(self.network).size
         return 4 * sum(part.cost for part in self.enclosures) + 400 + 50 * axes**2 + neurons * (4 + axes)
 
-    def __call__(self, numbers: _Numbers, cells: list[Cells]) -> Reached:
+    def of_blocks(self, numbers: _Numbers, cells: list[Cells], blocks: Blocks | None) -> Reached:
         n, dtype = len(cells), numbers.tau.dtype
+        blocks = blocks and blocks.on(0, len(numbers.noise), dtype)
         *stages, plant = (
-            Motion(enclosure, table, [0 * w for w in numbers.noise], numbers.grains, None)
+            Motion(enclosure, table, [0 * w for w in numbers.noise], numbers.grains, None, numbers.domain, blocks)
             for enclosure, table in zip(self.enclosures, numbers.tables)
         )
         plant = plant._replace(noise=list(numbers.noise))
@@ -84,8 +87,9 @@ class _Looping(Propagator[_Numbers]):
         box = jax.tree.map(lambda end: jnp.broadcast_to(end, (commands, cells[0].lo.shape[1])), box)
 
         def stretch(start: Reach, before: Array, after: Array) -> Reach:
-            def period(_: Array, start: Reach) -> Reach:
-                reach = start._replace(tube=[])
+            def period(number: Array, start: Reach) -> Reach:
+                left = (number > 0) & has_left(start.box, start.shape, numbers.domain, blocks)
+                reach = abandoned(start, left)._replace(tube=[])
                 reach = _placed(numbers, reach, {i: axis.span(start.box[i]) for i, axis in numbers.wrapped.items()})
                 if self.network is not None:
                     reach = pinned(_through(self.network, numbers, reach))
@@ -104,10 +108,8 @@ class _Looping(Propagator[_Numbers]):
 
             return lax.fori_loop(before, after, period, start)
 
-        start = starting(box, self.paths, walls=False)
-        held = hold(stretch, start._replace(tube=start.tube[:n]), numbers.lengths, numbers.domain)
-        end, path = jax.tree.map(lambda x: x.astype(jnp.float64), (held.box[:n], held.tube))
-        return Reached(end, path, [Stops()] * n, held.escaped)
+        start = starting(box, n * self.paths, False, blocks is not None and self.between_samples and not self.discrete)
+        return Reached.of(hold(stretch, start, numbers.lengths, numbers.domain, blocks), [Stops()] * n)
 
 
 def _placed(numbers: _Numbers, start: Reach, states: dict[int, iv.Interval]) -> Reach:

@@ -12,12 +12,13 @@ from jax import lax
 from jaxsym._types import Array, Shape
 from jaxsym.bounds import stops
 from jaxsym.bounds.hybrid import Hybrid
-from jaxsym.bounds.interface import Cells, Prepared, Propagator, Reached, Setting
+from jaxsym.bounds.interface import Cells, Integrator, Prepared, Reached, Setting
 from jaxsym.bounds.listed import Listed
 from jaxsym.bounds.stage_tables import StageEnclosure, StageNumbers
 from jaxsym.bounds.stops import Stops
 from jaxsym.bounds.timeline import Timeline, schedule
 from jaxsym.enclosures import intervals as iv
+from jaxsym.enclosures.blocks import Blocks
 from jaxsym.enclosures.flow import flow
 from jaxsym.enclosures.holding import hold, starting
 from jaxsym.enclosures.substep import Grain, Motion, Reach
@@ -57,11 +58,12 @@ def prepare(setting: Setting, hybrid: Hybrid, grains: list[Grain], domain: iv.Bo
         proved,
         walls,
     )
-    return Prepared(_Stepping(stages, actuator is not None, setting.paths, setting.between_samples), numbers)
+    stepping = _Stepping(stages, actuator is not None, setting.paths, setting.between_samples)
+    return Prepared(stepping, numbers, setting.lengths)
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stepping(Propagator[_Numbers]):
+class _Stepping(Integrator[_Numbers]):
     stages: tuple[StageEnclosure, ...]  # the jump, if there is one, and then `f`
     has_acting: bool  # the first axis then says which input is acting
     paths: bool
@@ -71,40 +73,42 @@ class _Stepping(Propagator[_Numbers]):
     def cost(self) -> int:
         return sum(stage.cost for stage in self.stages) + 400 + 50 * len(self.stages[0].enclosure.rate.outputs) ** 2
 
-    def __call__(self, numbers: _Numbers, cells: list[Cells]) -> Reached:
+    def of_blocks(self, numbers: _Numbers, cells: list[Cells], blocks: Blocks | None) -> Reached:
         numbers, count = jax.tree.map(jnp.asarray, numbers), numbers.schedule.shape[1]
         acting = cells[0].number[0].astype(jnp.int32) if self.has_acting else jnp.zeros(cells[0].lo.shape[1], int)
-        start = self._start(numbers, cells[self.has_acting :], (count, len(acting)))
+        start = self._start(numbers, cells[self.has_acting :], (count, len(acting)), blocks is not None)
+        blocks = blocks and blocks.on(self.has_acting, len(start.box), numbers.tau.dtype)
 
         def stretch(reach: Reach, before: Array, after: Array) -> Reach:
             def piece(k: Array, reach: Reach) -> Reach:
                 now = Timeline._make(part[k] for part in numbers.timeline)
                 share = now.duration / (after.astype(numbers.tau.dtype) * numbers.tau)
-                return self._piece(numbers, reach, now, numbers.schedule[now.turn][:, acting], share)
+                return self._piece(numbers, reach, now, numbers.schedule[now.turn][:, acting], share, blocks)
 
             first, last = (jnp.sum(numbers.timeline.period < periods) for periods in (before, after))
             return lax.fori_loop(first, last, piece, reach)
 
-        held = hold(stretch, start, numbers.lengths, numbers.domain)
-        end, path = jax.tree.map(lambda x: x.astype(jnp.float64), (held.box, held.tube))
         proved = jax.tree.map(lambda claim: claim.at[:, acting].get(mode="clip"), numbers.stops)
-        if held.standing is not None:
-            proved = [axis.given(held.standing) for axis in proved]
+        reached = Reached.of(hold(stretch, start, numbers.lengths, numbers.domain, blocks), proved)
         if self.has_acting:
+            end, path, proved = reached[:3]
             chosen = [iv.point(jnp.broadcast_to(jnp.arange(count, dtype=float)[:, None], end[0].lo.shape))]
-            end, path, proved = chosen + end, path and chosen + path, [Stops(), *proved]
-        return Reached(end, path, proved, held.escaped, numbers.shortest[:, acting] <= numbers.lengths[:, None, None])
+            reached = reached._replace(end=chosen + end, path=path and chosen + path, stops=[Stops(), *proved])
+        return reached._replace(possible=numbers.shortest[:, acting] <= numbers.lengths[:, None, None])
 
-    def _start(self, numbers: _Numbers, cells: list[Cells], shape: Shape) -> Reach:
+    def _start(self, numbers: _Numbers, cells: list[Cells], shape: Shape, for_blocks: bool) -> Reach:
         dtype = numbers.tau.dtype
         box = [iv.outward(axis.lo.astype(dtype), axis.hi.astype(dtype)) for axis in cells]
         box = jax.tree.map(lambda end: jnp.broadcast_to(end, shape), box)
         if numbers.walls is not None:
             box = numbers.walls.confine(box)  # only the slack against rounding is beyond them
-        start = starting(box, self.paths, numbers.walls is not None)
+        only_flows = not any(stage.is_map for stage in self.stages)
+        start = starting(box, len(box) * self.paths, numbers.walls is not None, for_blocks and only_flows)
         return start._replace(tube=box) if self.between_samples else start  # a jump may leave the cell at once
 
-    def _piece(self, numbers: _Numbers, start: Reach, now: Timeline, rows: Array, share: Array) -> Reach:
+    def _piece(
+        self, numbers: _Numbers, start: Reach, now: Timeline, rows: Array, share: Array, blocks: Blocks | None
+    ) -> Reach:
         """`rows` (M, P) has the input that acts in it, and `share` is its part of the hold."""
         *jumps, (f, tables) = zip(self.stages, numbers.stages)
         reach = start
@@ -117,8 +121,9 @@ class _Stepping(Propagator[_Numbers]):
             table, is_mixed = f.table(tables.enclosure, numbers.listed, rows, reach.box)
             # No short step would make the box of several modes narrow.
             accuracy = jnp.where(is_mixed, 1e6, 1).astype(share.dtype)
-            motion = Motion(f.enclosure, table, list(tables.noise), numbers.grains, numbers.walls, accuracy)
-            reach = flow(motion, reach, now.duration, share)
+            motion = Motion(f.enclosure, table, list(tables.noise), numbers.grains, numbers.walls, numbers.domain)
+            motion = motion._replace(blocks=blocks, accuracy=accuracy)
+            reach = flow(motion, reach, now.duration, share, now.passes_sample)
         if self.between_samples or not self.paths:
             return reach
         # Steps do not stop at every sample, so the path stands in for those that they pass.

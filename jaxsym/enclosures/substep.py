@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsym._types import Array
 from jaxsym.enclosures import intervals as iv
+from jaxsym.enclosures.blocks import Bending, Blocks
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import enclose
 from jaxsym.enclosures.intervals import Boxes, Interval
@@ -41,6 +42,8 @@ class Motion(NamedTuple):
     noise: list[Array]  # bounds the disturbance on each axis
     grains: list[Grain]
     walls: Walls | None
+    domain: Boxes  # a box that reaches beyond these limits has plainly left the grid
+    blocks: Blocks | None = None
     accuracy: Array | float = 1.0  # scales the errors that the length of the steps may add
 
 
@@ -51,6 +54,7 @@ class Reach(NamedTuple):
     shape: Shape  # holds them too
     tube: Boxes  # holds the whole path so far; empty if that is not wanted
     standing: Array | None  # whether the walls have held so far; None without walls
+    bending: Bending | None  # if that is wanted
 
 
 class _Region(NamedTuple):
@@ -85,12 +89,13 @@ def substep(motion: Motion, start: Reach, h: Array, share: Array) -> tuple[Reach
     # The path also lies where the end can be reached from, which trims it where it runs straight.
     paths = (iv.cut(path, _swept(x, iv.neg(rate), h)) for path, x, rate in zip(region.path, end, region.rates))
     tube = list(map(iv.hull, start.tube, paths))
-    allowances: list[Array] = [
-        jnp.maximum(distance, grain) * share * motion.accuracy for distance, grain in zip(distances, grains)
-    ]
+    bending = start.bending and start.bending.including(
+        motion.enclosure.slopes(region.values), region.rates, region.noise
+    )
+    allowances = _allowances(motion, shape, distances, grains, share)
     too_long = _too_long(motion.enclosure, moves, slopes, radius, region.path, allowances, h)
     proved = functools.reduce(jnp.logical_and, region.inside, tame)
-    return Reach(end, shape, tube, region.standing), jnp.where(proved, too_long, jnp.nan)
+    return Reach(end, shape, tube, region.standing, bending), jnp.where(proved, too_long, jnp.nan)
 
 
 def _region(motion: Motion, start: Reach, series: Boxes, h: Array) -> _Region:
@@ -155,6 +160,15 @@ def _end(box: Boxes, center: list[Array], moves: Boxes, spread: list[Array], reg
         around = iv.add(iv.point(middle), iv.add(move, Interval(-distance, distance)))
         end.append(iv.cut(iv.add(x, _times(rate, h)), around))
     return end
+
+
+def _allowances(motion: Motion, shape: Shape, distances: list[Array], grains: list[Array], share: Array) -> list[Array]:
+    """On each axis, the size against which the errors of a step are measured."""
+    blocks, share = motion.blocks, share * motion.accuracy
+    if blocks is None:
+        return [jnp.maximum(distance, grain) * share for distance, grain in zip(distances, grains)]
+    sizes = map(jnp.maximum, blocks.scale(shape, distances), grains)
+    return [size * share * accuracy for size, accuracy in zip(sizes, blocks.accuracy)]
 
 
 def _too_long(
