@@ -7,6 +7,7 @@ from jaxsym.bounds.hand_made import GrowthBound, Lipschitz, PaperBound
 from jaxsym.bounds.validated import Validated
 from jaxsym.checks.audit import Audit, audit
 from jaxsym.checks.certificate import CertificateError
+from jaxsym.compilation import cache_compiled_code
 from jaxsym.controller import Controller, load
 from jaxsym.controllers.machine import OutsideWinningSetError
 from jaxsym.controllers.simulation import Trajectories, simulate
@@ -66,6 +67,7 @@ __all__ = [
     "Visit",
     "abstract",
     "audit",
+    "cache_compiled_code",
     "explain",
     "export",
     "finite_axis",

@@ -5,6 +5,7 @@ import concurrent.futures
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -27,6 +28,12 @@ Result = TypeVar("Result")
 SHARDS = "shards"
 SPLIT, WHOLE = PartitionSpec(SHARDS), PartitionSpec()
 _MOST_THREADS = 4
+# With these, XLA compiles for a CPU in about half the time, and the code runs about a third slower.
+_QUICKLY: dict[str, bool | int] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 1,
+}
 _USER_HAS_FLOAT64: contextvars.ContextVar[bool] = contextvars.ContextVar("user_has_float64")
 
 
@@ -98,6 +105,12 @@ class Placement:
             return min(2**15, 2**22 // cost)
         # In larger batches, XLA gives a thread several pairs, and costly code then spills its registers.
         return 2**27 // cost if cost < 256 else min(2**27 // cost, 40_000)
+
+    def quickly(self, function: jax.stages.Wrapped, static: int, donated: tuple[int, ...] = ()) -> jax.stages.Wrapped:
+        """For a jitted function whose first arguments are `static`, and which will not run for long in all."""
+        if not self.on_cpu or jax.config.values["jax_disable_most_optimizations"]:
+            return function
+        return _with_quick_options(function, static, donated, self.local().devices[0])
 
     def sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
         if self.size == 1:
@@ -175,6 +188,30 @@ class Placement:
         if self.on_cpu:
             return host_memory() // max(1, self.size // len({d.process_index for d in self.devices}))
         return int((self.local().devices[0].memory_stats() or {}).get("bytes_limit", host_memory()))
+
+
+@functools.cache
+def _with_quick_options(
+    function: jax.stages.Wrapped, static: int, donated: tuple[int, ...], device: jax.Device
+) -> jax.stages.Wrapped:
+    options = quick_options(device)
+    return jax.jit(function, static_argnums=range(static), donate_argnums=donated, compiler_options=options)
+
+
+@functools.cache
+def quick_options(device: jax.Device) -> dict[str, bool | int]:
+    """XLA's options come and go. If it refuses these, its usual ones serve."""
+    try:
+        with jax.default_device(device):
+            jax.jit(lambda: None, compiler_options=_QUICKLY).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _QUICKLY
+
+
+def described(tree: Tree, sharding: jax.sharding.Sharding | None = None) -> Tree:
+    """The arrays' shapes, types and places, without their values."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding or x.sharding), tree)
 
 
 def _identity(array: jax.Array) -> jax.Array:

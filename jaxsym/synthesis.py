@@ -53,7 +53,7 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
             last &= parting.any(axis=-1)
         # A target with no cell settles the matter, and nothing needs to be integrated.
         free = cells.free if all(target.any() for target in cells.targets) else np.zeros_like(cells.free)
-        arena = Arena(model.table, free, progress)
+        arena = Arena(model.table, free, progress, reaches=bool(cells.targets))
         play = spec.play(arena, cells)
     strategy = play.strategy if parting is None or last is None else play.strategy.keeping(parting, within=last)
     if actuator is not None:  # there too, no hold may end before its change of input has

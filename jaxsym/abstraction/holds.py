@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsym import _checks
+from jaxsym._runtime import Placement
 from jaxsym._types import Array, Floats
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.actuator import LONGEST_HOLD
@@ -58,11 +59,12 @@ def automatic(plant: Plant, grid: Grid, tau: float) -> tuple[int, ...]:
     table = plant.terms[:, np.linspace(0, len(plant.inputs) - 1, tried).round().astype(int)]
     start = x = np.broadcast_to((lo + hi) / 2, (grid.ndim, tried, _CELLS_TRIED))
     lengths, moves, spreads = [2**k for k in range(LONGEST_HOLD.bit_length() - 2)], [], []
+    advanced = Placement.of(None).quickly(_advanced, static=1)
     for length in lengths:
         periods = length - length // 2
         steps = 1 if plant.system.discrete else min(4 * periods + 12, _MOST_RK4_STEPS)
         for _ in range(periods if plant.system.discrete else 1):
-            x = np.asarray(_advanced(plant.field, x, table, periods * tau, steps))
+            x = np.asarray(advanced(plant.field, x, table, periods * tau, steps))
         with np.errstate(all="ignore"):
             in_cells = np.nan_to_num((x - start) / (hi - lo), nan=1e6).clip(-1e6, 1e6)[real]
         moves.append(np.abs(in_cells).max(axis=1))

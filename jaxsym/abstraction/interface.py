@@ -8,6 +8,7 @@ may run past the last cell. A tile holds the boxes of 32 cells with consecutive 
 
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -33,6 +34,7 @@ class Layout:
     actions: int
     holds: tuple[int, ...]  # in periods, rising
     has_paths: bool
+    between_samples: bool  # a pair's path can then leave the grid, though the pair is enabled
     stored: bool  # otherwise boxes are computed whenever they are read
     batch: int  # tiles that a device should compute at once
     placement: Placement
@@ -43,6 +45,7 @@ class Arrays(NamedTuple):
 
     split: object  # each device holds its block of tiles
     whole: object
+    block: object  # the number of the `Block` to read, so that ends and paths share their code
 
 
 class Source(Protocol):
@@ -58,8 +61,11 @@ class Source(Protocol):
 class Boxes(Protocol):
     layout: Layout
 
-    def explore(self, cells: Mask, progress: bool | None) -> None:
-        """Make the boxes of `cells` ready. The other methods speak of explored cells only."""
+    def explore(self, cells: Mask, progress: bool | None, meanwhile: Callable[[], None]) -> None:
+        """Make the boxes of `cells` ready. The other methods speak of explored cells only.
+
+        If that takes any work, `meanwhile` runs beside it, on another thread.
+        """
 
     def source(self, block: Block) -> tuple[Source, Arrays]:
         """Access for compiled code. Exploring more replaces the arrays by others of the same shapes."""

@@ -10,36 +10,37 @@ import numpy as np
 from jaxsym import _bits
 from jaxsym._types import Shape
 from jaxsym.abstraction.index_boxes import Kernel, Params
-from jaxsym.abstraction.interface import Arrays, Block
+from jaxsym.abstraction.interface import Arrays
 
 
-def channels(block: Block, axes: int) -> slice:
-    return slice(2 * axes * block, 2 * axes * (block + 1))
+def _by_block(tiles: object, axes: int) -> jax.Array:
+    """(tiles, blocks, 2n, A, 32)."""
+    array = cast(jax.Array, tiles)
+    return array.reshape(len(array), -1, 2 * axes, *array.shape[2:])
 
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    block: Block
     axes: int
 
     def __call__(self, arrays: Arrays, local: jax.Array, tiles: jax.Array, wanted: jax.Array) -> jax.Array:
-        return cast(jax.Array, arrays.split).at[local].get(mode="clip")[:, channels(self.block, self.axes)]
+        table = _by_block(arrays.split, self.axes)
+        return table.reshape(-1, *table.shape[2:]).at[local * table.shape[1] + arrays.block].get(mode="clip")
 
 
 @dataclasses.dataclass(frozen=True)
 class Recomputed:
-    block: Block
     kernel: Kernel
 
     def __call__(self, arrays: Arrays, local: jax.Array, tiles: jax.Array, wanted: jax.Array) -> jax.Array:
-        return self.kernel(cast(Params, arrays.whole), tiles, wanted)[:, channels(self.block, len(self.kernel.kinds))]
+        computed = self.kernel(cast(Params, arrays.whole), tiles, wanted)
+        return _by_block(computed, len(self.kernel.kinds))[:, arrays.block]
 
 
 @dataclasses.dataclass(frozen=True)
 class Shifted:
     """From a table that leaves the relative axes out."""
 
-    block: Block
     shape: Shape
     relative: tuple[bool, ...]
 
@@ -49,7 +50,7 @@ class Shifted:
         for size, position, relative in zip(self.shape, jnp.unravel_index(numbers, self.shape), self.relative):
             shifts.append(position if relative else jnp.zeros_like(position))
             core = core if relative else core * size + position
-        boxes = cast(jax.Array, arrays.whole)[core // _bits.WORD, channels(self.block, n), :, core % _bits.WORD]
+        boxes = _by_block(arrays.whole, n)[core // _bits.WORD, arrays.block, :, :, core % _bits.WORD]
         boxes = boxes.transpose(0, 2, 3, 1).astype(jnp.int32)
         first = boxes[:, :n] + jnp.stack(shifts, 1)[:, :, None]
         off = (first < 0) | (first + boxes[:, n:] > np.array(self.shape)[:, None, None])

@@ -1,7 +1,6 @@
 """A model's index boxes: computed when first asked for, then stored, or recomputed if they do not fit."""
 
-import dataclasses
-import functools
+import concurrent.futures
 import math
 from collections.abc import Callable, Iterator
 
@@ -13,13 +12,11 @@ from jaxsym._progress import progress_bar
 from jaxsym._runtime import Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
-from jaxsym.abstraction.index_boxes import Kernel, Params, cells_of
+from jaxsym.abstraction.index_boxes import Kernel, Params
 from jaxsym.abstraction.interface import Arrays, Block, Layout, Source
-from jaxsym.bounds import batches
+from jaxsym.abstraction.kernels import Kernels
 from jaxsym.bounds.interface import Setting, Shared
-from jaxsym.enclosures.blocks import Blocks
 
-_COSTLY = 256  # operations a pair, beside which storing its box is negligible
 _PAIRS_AT_ONCE = 2**16
 
 
@@ -35,13 +32,13 @@ class Table:
         budget: float,
         share: Callable[[], Shared] | None,
     ) -> None:
-        self._kernel, self._axes, self._share_maps = kernel, params.axes, share
+        self._dtype = kernel.dtype
         self._placement = placement = setting.placement
-        self._params, self._inputs = placement.put(params), len(setting.plant.inputs)
         uniform, periodic, relative, *_ = zip(*kernel.kinds)
         self.core_shape = tuple(1 if left_out else size for left_out, size in zip(relative, room))
+        self._kernels = kernels = Kernels(setting, kernel, params, self.core_shape, share)
         self._share = -(-_bits.words_for(math.prod(self.core_shape)) // placement.size)
-        channels, actions = 2 * len(room) * (2 if setting.paths else 1), self._inputs * len(setting.holds)
+        channels, actions = 2 * len(room) * (2 if setting.paths else 1), len(setting.plant.inputs) * len(setting.holds)
         self.shape = self._share * placement.size, channels, actions, _bits.WORD
         stored = math.prod(self.shape) * np.dtype(kernel.dtype).itemsize // placement.size <= budget
         self.layout = Layout(
@@ -53,24 +50,32 @@ class Table:
             actions=actions,
             holds=setting.holds,
             has_paths=setting.paths,
+            between_samples=setting.between_samples,
             stored=stored,
-            batch=self._batch_for(kernel.cost if stored else self._whole[0].cost),
+            batch=kernels.tiles_at_once(kernel.cost if stored else kernels.whole[0].cost),
             placement=placement,
         )
         self.integrated_pairs = 0
         self._explored = np.zeros(self.shape[0], np.uint32)
         self._stored: jax.Array | None = None
 
-    def explore(self, cells: Mask, progress: bool | None) -> None:
-        self._explore(self._core_words(cells), progress)
+    def explore(self, cells: Mask, progress: bool | None, meanwhile: Callable[[], None] = lambda: None) -> None:
+        wanted = self._core_words(cells)
+        if not self.layout.stored or not (wanted & ~self._explored).any():
+            return
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            others = [pool.submit(task) for task in (self._kernels.traced(), meanwhile)]
+            self._explore(wanted, progress)
+            for task in others:
+                task.result()
 
     def source(self, block: Block) -> tuple[Source, Arrays]:
-        layout = self.layout
+        layout, number = self.layout, self._placement.put(np.int32(block))
         if not layout.stored:
-            return sources.Recomputed(block, self._whole[0]), Arrays(None, self._whole[1])
+            return sources.Recomputed(self._kernels.whole[0]), Arrays(None, self._kernels.whole[1], number)
         if any(layout.relative):
-            return sources.Shifted(block, layout.room, layout.relative), Arrays(None, self._tiles)
-        return sources.Stored(block, len(layout.room)), Arrays(self._tiles, None)
+            return sources.Shifted(layout.room, layout.relative), Arrays(None, self._tiles, number)
+        return sources.Stored(len(layout.room)), Arrays(self._tiles, None, number)
 
     def widest(self, block: Block) -> Integers:
         largest = self._placement.get(storage.largest(self._tiles))
@@ -78,9 +83,9 @@ class Table:
 
     def core(self, cells: Mask, block: Block) -> Integers:
         n = len(self.core_shape)
-        core: Integers = np.zeros((self.shape[0], _bits.WORD, 2 * n, self.shape[2]), self._kernel.dtype)
+        core: Integers = np.zeros((self.shape[0], _bits.WORD, 2 * n, self.shape[2]), self._dtype)
         for tiles, boxes in self.read(cells):
-            core[tiles] = boxes[:, sources.channels(block, n)].transpose(0, 3, 1, 2)
+            core[tiles] = boxes[:, 2 * n * block : 2 * n * (block + 1)].transpose(0, 3, 1, 2)
         return core.reshape(-1, *core.shape[2:])
 
     def explored(self) -> Mask:
@@ -108,7 +113,7 @@ class Table:
         octets = actions.shape[-1]
         by_cell = _bits.padded(actions, (*self.core_shape, octets)).reshape(-1, octets)
         by_tile = _bits.padded(by_cell, (self.shape[0] * _bits.WORD, octets)).reshape(-1, _bits.WORD, octets)
-        found: Integers = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._kernel.dtype)
+        found: Integers = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._dtype)
         with float64():
             for tiles, boxes in self.read(cells):
                 chosen = np.unpackbits(by_tile[tiles], axis=-1, count=layout.actions, bitorder="little")
@@ -126,7 +131,7 @@ class Table:
                 above = rest // shape[axis]
                 position, rest = rest - above * shape[axis], above
                 if relative[axis]:
-                    shifts[axis] = position.astype(self._kernel.dtype)
+                    shifts[axis] = position.astype(self._dtype)
                 else:
                     core += position * math.prod(self.core_shape[axis + 1 :])
         with float64():
@@ -144,17 +149,8 @@ class Table:
     @property
     def _tiles(self) -> jax.Array:
         if self._stored is None:
-            self._stored, self._explored = self._placement.zeros(self.shape, self._kernel.dtype), self._explored * 0
+            self._stored, self._explored = self._placement.zeros(self.shape, self._dtype), self._explored * 0
         return self._stored
-
-    @functools.cached_property
-    def _whole(self) -> tuple[Kernel, Params]:
-        """One kernel for every cell, shared maps included, and its numbers."""
-        if self._share_maps is None:
-            return self._kernel, self._params
-        propagator, numbers, *_ = self._share_maps().whole
-        params = self._params._replace(propagators=(self._placement.put(numbers),))
-        return dataclasses.replace(self._kernel, propagators=(propagator,)), params
 
     def _core_words(self, cells: Mask) -> Words:
         """For each tile, the lanes that stand for one of `cells`."""
@@ -162,23 +158,18 @@ class Table:
         core = np.asarray(cells.any(axis=left_out, keepdims=True)) if left_out else cells
         return _bits.padded(_bits.pack(_bits.padded(core, self.core_shape).ravel()), self.shape[:1])
 
-    def _batch_for(self, cost: int) -> int:
-        """Tiles at once."""
-        return batches.cells_at_once(cost, self._inputs, math.prod(self.core_shape), self._placement) // _bits.WORD
-
     def _explore(self, wanted: Words, progress: bool | None = None) -> None:
         """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
         if not self.layout.stored or not (wanted & ~self._explored).any():
             return
         jax.block_until_ready(self._tiles)
-        if self._share_maps is not None and (shared := self._share_maps()).by_block is not None:
-            served = self._core_words(np.broadcast_to(shared.served, self.layout.shape))
-            cheap = dataclasses.replace(self._kernel, propagators=(shared.by_block,))
-            self._explore_tiles(cheap, self._whole[1], wanted & ~self._explored & served, progress)
-        if self._kernel.cost >= _COSTLY:
+        if (by_block := self._kernels.by_block()) is not None:
+            kernel, params, served = by_block
+            self._explore_tiles(kernel, params, wanted & ~self._explored & self._core_words(served), progress)
+        if self._kernels.is_costly:
             self._explore_cells(wanted & ~self._explored, progress)
         else:
-            self._explore_tiles(self._kernel, self._params, wanted & ~self._explored, progress)
+            self._explore_tiles(*self._kernels.plain, wanted & ~self._explored, progress)
 
     def _explore_tiles(self, kernel: Kernel, params: Params, missing: Words, progress: bool | None) -> None:
         placement = self._placement
@@ -187,7 +178,7 @@ class Table:
             arguments = placement.argument((batch[0], missing[batch[0]]))
             return storage.compute_tiles(kernel, placement, params, *arguments)
 
-        parts = self._batches(missing, self._batch_for(kernel.cost), progress)
+        parts = self._batches(missing, self._kernels.tiles_at_once(kernel.cost), progress)
         for (tiles, real), fresh in placement.overlapped(compute, parts):
             lanes, places = missing[tiles], np.where(real, tiles % self._share, self._share)
             self._keep(storage.store_tiles, fresh, *placement.argument((places, lanes)))
@@ -198,17 +189,8 @@ class Table:
         """Spend no lane on padding or on a cell that is not wanted. Storing cell by cell is slower."""
         placement, share = self._placement, self._share * _bits.WORD
 
-        steps = list(zip(self._kernel.propagators, self._params.propagators))
-        indexing = dataclasses.replace(self._kernel, propagators=()), placement, self._params._replace(propagators=())
-
-        def compute(batch: tuple[Integers, Mask]) -> jax.Array:
-            blocks = None if self._share_maps is None else Blocks.single(len(self._axes), len(batch[0]))
-            starts = placement.argument(batches.packed(cells_of(self._axes, batch[0]), blocks))
-            reached = [batches.reach(step, placement, numbers, starts)._replace(maps=None) for step, numbers in steps]
-            return storage.index_cells(*indexing, placement.argument(batch[0]), reached)
-
-        size = self._batch_for(sum(step.cost for step, _ in steps)) * _bits.WORD
-        for (cells, real), fresh in placement.overlapped(compute, self._batches(_bits.unpack(missing), size, progress)):
+        parts = self._batches(_bits.unpack(missing), self._kernels.cells_at_once, progress)
+        for (cells, real), fresh in placement.overlapped(lambda part: self._kernels.by_cell(part[0]), parts):
             self._keep(storage.store_cells, fresh, placement.argument(np.where(real, cells % share, share)))
             _bits.set_bits(self._explored, cells[real])
             self.integrated_pairs += int(real.sum()) * self.shape[2]
@@ -227,7 +209,8 @@ class Table:
                 boxes = storage.fetch_tiles(placement, self._tiles, placement.argument(tiles % self._share))
             else:
                 arguments = placement.argument((tiles, wanted[tiles]))
-                boxes = storage.compute_tiles(self._whole[0], placement, self._whole[1], *arguments)
+                kernel, params = self._kernels.whole
+                boxes = storage.compute_tiles(kernel, placement, params, *arguments)
             yield tiles[real], placement.get(boxes)[real]
 
     def _pairs(self, cells: Integers, choices: Integers) -> Integers:
@@ -235,7 +218,7 @@ class Table:
         asked = np.zeros(self.shape[0] * _bits.WORD, bool)
         asked[cells] = True
         wanted = _bits.pack(asked)
-        found: Integers = np.empty((self.shape[1], len(cells)), self._kernel.dtype)
+        found: Integers = np.empty((self.shape[1], len(cells)), self._dtype)
         if self.layout.stored:
             self._explore(wanted)
             size = min(_PAIRS_AT_ONCE, asked.size * self.shape[2])

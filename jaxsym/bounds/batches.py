@@ -44,3 +44,7 @@ def reach(propagator: Propagator[Any], placement: Placement, numbers: object, st
         return jax.tree.map(lambda x: jnp.broadcast_to(x, (*(1, 1, 1, *jnp.shape(x))[-3:-1], len(starts))), reached)
 
     return placement.spread(on_each_device, (WHOLE, SPLIT), BY_CELL)(numbers, starts)
+
+
+def quick_reach(placement: Placement) -> jax.stages.Wrapped:
+    return placement.quickly(reach, static=2)

@@ -63,7 +63,9 @@ class Trials:
 
         def compute(start: int) -> Reached:
             chosen = packed[np.arange(start, start + size).clip(max=len(packed) - 1)]
-            return batches.reach(self._prepared.propagator, placement, self._numbers, placement.argument(chosen))
+            return batches.quick_reach(placement)(
+                self._prepared.propagator, placement, self._numbers, placement.argument(chosen)
+            )
 
         parts = [jax.tree.map(placement.get, x) for _, x in placement.overlapped(compute, range(0, len(packed), size))]
         return picked(joined(parts), slice(len(packed)))

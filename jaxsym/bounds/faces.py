@@ -132,6 +132,11 @@ class FlowProver(Prover):
                 return self._firm
             self._firm, self._ends_f = assumed, ends_f
 
+    def may_hold(self, face: Face) -> np.ndarray:
+        """The inputs under which the rate does not point out on the face itself. No proof can do with less."""
+        rate, push = self.plant.rates[face.axis], self.plant.disturbance[face.axis]
+        return self.least_inward(face, self.on_face(face, rate), self.whole) >= push
+
     def felt(self, face: Face) -> np.ndarray:
         """How far out f acts on a solution that keeps to the face."""
         slides = bool(self._axes_with_jumps >> face.axis & 1)

@@ -204,7 +204,9 @@ class _Sharing(Propagator[_Numbers]):
         def look_up(values: Array, places: Array) -> Array:
             if values.shape[-1] == 1:
                 return values
-            return jnp.asarray(values).at[..., places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            # Number by number: XLA would fetch whole columns, and then read them across.
+            rows = np.arange(0, values.size, values.shape[-1], dtype=np.int32).reshape(*values.shape[:-1], 1)
+            return jnp.ravel(values).at[rows + places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         places = (jnp.floor((x.number + at[0]) * at[1]) * at[2] for x, at in zip(cells, numbers.places))
         owners = look_up(numbers.owners, jnp.asarray(sum(places))[0].astype(jnp.int32))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsym._types import Array, Integers
-from jaxsym.bounds.faces import FAR, MARGINS, FlowProver, MapProver
+from jaxsym.bounds.faces import FAR, MARGINS, Face, FlowProver, MapProver
 from jaxsym.bounds.hybrid import Hybrid
 from jaxsym.enclosures.intervals import Interval, narrow
 from jaxsym.enclosures.walls import Walls
@@ -52,9 +52,18 @@ def for_validated(
     one_way = _one_way(plant, error) & ~still[:, None]
     holds, needless = np.zeros((2, grid.ndim, 2, len(plant.inputs)), bool)
     limits, felt, near = (np.where([[True], [False]], -np.inf, np.full(holds.shape, np.inf)) for _ in range(3))
-    for chosen in [slice(None)] if together else _batches(plant):
-        prover = FlowProver(plant, grid, error, chosen, MARGINS)
-        proved = prover.prove(together)
+    batches = [slice(None)] if together else _batches(plant)
+    provers = [FlowProver(plant, grid, error, chosen, MARGINS) for chosen in batches]
+
+    def is_needless(prover: FlowProver, face: Face) -> np.ndarray:
+        if has_roots:
+            return np.zeros(prover.inputs, bool)
+        return np.asarray(still[face.axis, prover.chosen] | (not tube and prover.is_left_quickly(face, tau)))
+
+    # The proofs take a while, and most plants plainly have no use for them.
+    may_help = any((each.may_hold(face) & ~is_needless(each, face)).any() for each in provers for face in each.faces)
+    for prover in provers if may_help else []:
+        proved, chosen = prover.prove(together), prover.chosen
         if not any(found.any() for found in proved.values()):
             continue
         # For each input, the widest of the neighbourhoods with the most faces.
@@ -69,8 +78,8 @@ def for_validated(
             if face.axis in read:
                 limits[at] = np.where(holds[at], prover.place(face), limits[at])
                 felt[at] = np.where(holds[at], prover.felt(face)[best], felt[at])
-            if holds[at].any() and not has_roots:
-                needless[at] = still[face.axis, chosen] | (not tube and prover.is_left_quickly(face, tau))
+            if holds[at].any():
+                needless[at] = is_needless(prover, face)
     if not (holds & ~needless).any():
         return _stops(plant, still, np.zeros_like(holds), one_way), None
     return _stops(plant, still, holds, one_way), _walls(limits, felt, near, dtype)

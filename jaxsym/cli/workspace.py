@@ -1,20 +1,18 @@
 """What a command reads and writes: the problem file, the output folder and the compilation cache."""
 
 import contextlib
-import os
 import runpy
 import sys
 import tempfile
 from pathlib import Path
-
-import jax
 
 import jaxsym as js
 from jaxsym import examples
 
 
 def load_problem(source: str) -> js.Problem:
-    _use_compilation_cache()
+    with contextlib.suppress(ValueError, RuntimeError):  # with no writable home, do without
+        js.cache_compiled_code()
     if source in examples.SUMMARIES:
         return examples.load(source)
     path = Path(source)
@@ -31,25 +29,12 @@ def load_problem(source: str) -> js.Problem:
     return problem
 
 
-def _use_compilation_cache() -> None:
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        with contextlib.suppress(OSError, RuntimeError):  # with no writable home, do without
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsym"
-            _check_writable(folder)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def _check_writable(folder: Path) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
-
-
 def output_folder(out: Path | None, source: str) -> Path:
     """The folder, made and tried before any work."""
     folder = Path("jaxsym-out", Path(source).stem) if out is None else out
     try:
-        _check_writable(folder)
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise ValueError(f"Cannot write to --out {folder}: {error.strerror}. Choose a writable folder.") from None
     return folder

@@ -4,12 +4,12 @@ Only arrays over the grid go in and come out. Each box test packs them in its ow
 ever passes from one test to another.
 """
 
-import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxsym._bits import padded
+from jaxsym._runtime import described
 from jaxsym._types import Choices, Floats, Mask, Outcome, Steps
 from jaxsym.abstraction.interface import Block, Boxes
 from jaxsym.games import choice, values
@@ -22,13 +22,15 @@ class Arena:
 
     If the model has paths, a pair counts only if its path keeps to a `corridor`: by default the free cells.
     One that holds for several periods must also keep to `held_in`, where that is given.
+    `reaches` says that some game will be to reach a set, so that its code can be compiled early.
     """
 
-    def __init__(self, boxes: Boxes, free: Mask, progress: bool | None = None) -> None:
+    def __init__(self, boxes: Boxes, free: Mask, progress: bool | None = None, reaches: bool = False) -> None:
         self.layout, self.free = boxes.layout, free
         self.rounds = 0
-        self._boxes, self._progress = boxes, progress
-        self._runner: Runner | None = None
+        self._boxes, self._progress, self._reaches = boxes, progress, reaches
+        self._runners: dict[Block, Runner] = {}
+        self._first_rule = Rule(grows=True)
         self._cleared: list[tuple[Mask, Choices]] = []
 
     def pre(self, won: Mask, within: Mask, corridor: Mask | None = None, held_in: Mask | None = None) -> Outcome:
@@ -61,7 +63,7 @@ class Arena:
             first = padded(np.where(self.free, rounds, -1).astype(np.int32), self.layout.room, -1)
         runner = self._ends(known)
         clear = self._clear(corridor, held_in) if pairs is None else padded(pairs, (*self.layout.room, pairs.shape[-1]))
-        return self._trimmed(runner.fixpoint(first, self._mask(within), known, clear, holds))
+        return self._trimmed(runner.fixpoint(first, self._mask(within), known, clear))
 
     def values(self, target: Mask, within: Mask, prices: Floats) -> tuple[Floats, Choices]:
         """The least worst-case sum of `prices` on the way to `target`, and the pairs of `within` that keep to it.
@@ -84,20 +86,32 @@ class Arena:
         return self._keeping_to(corridor)[tuple(map(slice, self.layout.shape))]
 
     def _ends(self, rule: Rule) -> Runner:
-        """The boxes are integrated for the first game, whose code is compiled meanwhile."""
-        if self._runner is None:
-            choice.explore(self._boxes, self.free, rule, self._progress)
-            self._runner = Runner(*choice.choose(self._boxes, self.free, Block.END), self._progress)
-        return self._runner
+        """The boxes are integrated for the first game, and the games' code is compiled meanwhile."""
+        if not self._runners:
+            self._first_rule, test = rule, choice.likely(self._boxes) if self.layout.stored else None
+            data = test and described(test.likely_data(self._boxes))
+            rules = [rule, *[Rule(grows=True)] * self._reaches, *[Rule(grows=False)] * (self.layout.holds != (1,))]
 
-    @functools.cached_property
-    def _paths(self) -> Runner:
-        return Runner(*choice.choose(self._boxes, self.free, Block.PATH), self._progress)
+            def compile_games() -> None:
+                for each in dict.fromkeys(rules) if test and data else ():
+                    Runner(test, data, self.layout, each, False).compile()
+
+            self._boxes.explore(self.free, self._progress, compile_games)
+        return self._runner(Block.END)
+
+    def _runner(self, block: Block) -> Runner:
+        if block not in self._runners:
+            test, data = choice.choose(self._boxes, self.free, block)
+            self._runners[block] = Runner(test, data, self.layout, self._first_rule, self._progress)
+        return self._runners[block]
 
     def _clear(self, corridor: Mask | None, held_in: Mask | None = None) -> Choices | None:
+        """None if every enabled pair counts."""
+        corridor, holds = self.free if corridor is None else corridor, self.layout.holds
         if not self.layout.has_paths:
             return None
-        corridor, holds = self.free if corridor is None else corridor, self.layout.holds
+        if held_in is None and not self.layout.between_samples and (corridor & self.free).all():
+            return None  # a pair whose samples may leave the grid is disabled already
         if held_in is None:
             return self._keeping_to(corridor)
         brief = np.packbits(np.repeat(np.array(holds) == 1, self.layout.actions // len(holds)), bitorder="little")
@@ -108,7 +122,7 @@ class Arena:
             if np.array_equal(known, corridor):
                 return pairs
         cells = self._mask(corridor)
-        self._cleared = [*self._cleared[-1:], (corridor, self._paths.pre(cells, cells, None).allowed)]
+        self._cleared = [*self._cleared[-1:], (corridor, self._runner(Block.PATH).pre(cells, cells, None).allowed)]
         return self._cleared[-1][1]
 
     def _mask(self, cells: Mask) -> Mask:

@@ -106,11 +106,17 @@ class BoxTest(abc.ABC):
 
     def pack_choices(self, choices: Choices) -> Words:
         """(units, words, A)."""
-        return np.stack([self.pack(choices[..., k // 8] & (1 << k % 8) != 0) for k in range(self.actions)], axis=2)
+        octets = [self.to_units(choices[..., k]) for k in range(choices.shape[-1])]
+        words = (_bits.pack(octets[k // 8] & np.uint8(1 << k % 8)) for k in range(self.actions))
+        return np.stack([_bits.padded(part, self.mask_shape) for part in words], axis=2)
 
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         """What the test needs for the boxes of `cells`, or None if they do not suit it."""
         return Data(boxes.source(block)[1], None)
+
+    def likely_data(self, boxes: Boxes) -> Data:
+        """Arrays of the shapes that `prepare` will give, before any box is known."""
+        return Data(boxes.source(Block.END)[1], None)
 
     @abc.abstractmethod
     def index(self, data: Data, mask: jax.Array, scratch: jax.Array) -> Index:

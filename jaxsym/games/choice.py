@@ -1,18 +1,13 @@
 """Which box test serves a model. All of them give the same answers."""
 
-import concurrent.futures
 import dataclasses
 import math
-
-import numpy as np
 
 from jaxsym import _bits
 from jaxsym._types import Mask
 from jaxsym.abstraction.interface import Block, Boxes
 from jaxsym.games.box_tests import BoxTest, CellTest, Data
 from jaxsym.games.erosion import NarrowTest, RowTest
-from jaxsym.games.frontier import Rule
-from jaxsym.games.runner import Runner, described
 
 # Below this many cells a summed-area table is cheap, and its code serves every tau.
 SMALL_GRID = 2**17
@@ -44,11 +39,8 @@ def choose(boxes: Boxes, cells: Mask, block: Block) -> tuple[BoxTest, Data]:
     return general, Data(boxes.source(block)[1], None)
 
 
-def explore(boxes: Boxes, cells: Mask, rule: Rule, progress: bool | None) -> None:
-    """Integrate, and meanwhile compile the game that a large uniform grid is likely to need."""
-    test = candidates(boxes, Block.END)[0]
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        if isinstance(test, NarrowTest) and all(boxes.layout.uniform):
-            plan = test.placement.put(test.plan(np.ones(len(test.shape), int)))
-            pool.submit(Runner(test, described(Data(boxes.source(Block.END)[1], plan)), False).compile, rule)
-        boxes.explore(cells, progress)
+def likely(boxes: Boxes) -> BoxTest | None:
+    """The test that `choose` will probably give for the ends. Long holds and uneven cells make boxes of many shapes."""
+    layout, (first, *others) = boxes.layout, candidates(boxes, Block.END)
+    is_even = isinstance(first, RowTest) or all(layout.uniform)
+    return first if not others or (is_even and layout.holds == (1,)) else None

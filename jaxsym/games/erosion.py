@@ -8,6 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -113,6 +114,9 @@ class NarrowTest(CellTest):
         plan = self.plan(boxes.widest(block))
         return None if plan is None else Data(boxes.source(block)[1], self.placement.put(plan))
 
+    def likely_data(self, boxes: Boxes) -> Data:
+        return Data(boxes.source(Block.END)[1], self.placement.put(self.plan(np.ones(len(self.shape), int))))
+
     def plan(self, widest: Integers) -> Plan | None:
         """Erosions for every shape up to `widest`, in row-major order. None if that is too many."""
         if math.prod(widest.tolist()) > _MOST_EROSIONS:
@@ -196,7 +200,12 @@ class RowTest(BoxTest):
             return None
         numbers = np.array(plan.boxes, core.dtype)[np.searchsorted(distinct, keys)]
         plan = plan._replace(boxes=np.concatenate([first, width, numbers[:, None]], axis=1))
-        return Data(Arrays(None, None), self.placement.put(plan))
+        return Data(Arrays(None, None, None), self.placement.put(plan))
+
+    def likely_data(self, boxes: Boxes) -> Data:
+        core = boxes.core(np.zeros(boxes.layout.shape, bool), Block.END)
+        plan = cast(Plan, self._eroder.plan([]))._replace(boxes=np.concatenate([core, core[:, :1]], axis=1))
+        return Data(Arrays(None, None, None), self.placement.put(plan))
 
     @property
     def scratch_shape(self) -> Shape:

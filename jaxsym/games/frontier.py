@@ -85,7 +85,7 @@ def play(test: BoxTest, rule: Rule, data: Data, terms: Terms, state: State, budg
         return lax.while_loop(lambda carry: ~carry[0].done & (carry[1] > 0), one_round, (state, budget))[0]
 
     shared = State._make([WHOLE] * 6 + [SPLIT])
-    specs = Data._make([Arrays(SPLIT, WHOLE), WHOLE]), Terms._make([WHOLE, SPLIT, WHOLE]), shared, WHOLE
+    specs = Data._make([Arrays(SPLIT, WHOLE, WHOLE), WHOLE]), Terms._make([WHOLE, SPLIT, WHOLE]), shared, WHOLE
     return test.placement.spread(on_each_device, specs, shared)(data, terms, state, budget)
 
 

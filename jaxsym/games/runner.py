@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,13 +11,14 @@ from jax.sharding import PartitionSpec
 
 from jaxsym import _bits
 from jaxsym._progress import progress_bar
-from jaxsym._runtime import SPLIT, WHOLE, Pace, float64
-from jaxsym._types import Choices, Mask, Shape, Steps, Words
+from jaxsym._runtime import SPLIT, WHOLE, Pace, described, float64
+from jaxsym._types import Array, Choices, Mask, Steps, Tree, Words
+from jaxsym.abstraction.interface import Layout
 from jaxsym.games import frontier
 from jaxsym.games.box_tests import BoxTest, Data, Watch
 from jaxsym.games.frontier import NEVER, UNSEEN, Rule, State, Terms, Work
 
-Tree = TypeVar("Tree")
+_MANY_PAIRS = 2**23  # so many repay the longer compilation of better code
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,51 +29,63 @@ class Result:
 
 
 class Runner:
-    """Takes and gives arrays of the test's shape. `clear` has the only pairs that count."""
+    """Takes and gives arrays of the test's shape. `clear` has the only pairs that count, or is None for all.
 
-    def __init__(self, test: BoxTest, data: Data, progress: bool | None) -> None:
-        self._test, self._data, self._progress = test, data, progress
-        self._rule = Rule(grows=True)  # any rule gives `pre`, and the last one is compiled already
+    The loop is compiled once for each rule. Any rule gives `pre`, so that takes the `last` one that was played.
+    """
+
+    def __init__(self, test: BoxTest, data: Data, layout: Layout, last: Rule, progress: bool | None) -> None:
+        self._test, self._data, self._layout, self._progress, self._rule = test, data, layout, progress, last
         self._pace = Pace(64 * test.batch, test.placement)
+        is_small = layout.stored and math.prod(layout.shape) * layout.actions < _MANY_PAIRS
+        self._play = test.placement.quickly(frontier.play, static=2, donated=(4,)) if is_small else frontier.play
 
     def pre(self, won: Mask, within: Mask, clear: Choices | None) -> Result:
+        if self._is_timed:  # that loop counts periods
+            self._rule = Rule(grows=False)
         state = self._run(won, within, clear, once=True)
         return Result(_zero_steps(self._cells(state.work.passed)), self._allowed(state), 1)
 
-    def fixpoint(self, start: Mask | Steps, within: Mask, rule: Rule, clear: Choices | None, holds: Shape) -> Result:
+    def fixpoint(self, start: Mask | Steps, within: Mask, rule: Rule, clear: Choices | None) -> Result:
         self._rule = rule
-        state = self._run(start, within, clear, holds=None if start.dtype == bool else np.array(holds, np.int32))
+        state = self._run(start, within, clear)
         if rule.grows:
             return Result(self._steps(state), self._allowed(state), int(state.round))
         nothing = np.zeros((*within.shape, -(-self._test.actions // 8)), np.uint8)
         return Result(_zero_steps(self._cells(state.won)), nothing, int(state.round))
 
-    def compile(self, rule: Rule) -> None:
-        """Compile the loop. The data need only be `described`."""
-        placement, nothing, self._rule = self._test.placement, np.zeros(self._test.shape, bool), rule
-        with float64():
-            state = self._fresh(nothing, nothing, lambda tree, spec: described(tree, placement.sharding(spec)))
-            frontier.play.lower(
-                self._test, rule, self._data, Terms(np.False_, None, None), state, np.int32(0)
-            ).compile()
+    def compile(self) -> None:
+        """Compile the loop of the last rule. The data need only be `described`."""
+        placement, nothing = self._test.placement, np.zeros(self._test.shape, bool)
+        start = nothing.astype(np.int32) if self._is_timed else nothing
 
-    def _run(
-        self,
-        start: Mask | Steps,
-        within: Mask,
-        clear: Choices | None,
-        once: bool = False,
-        holds: np.ndarray | None = None,
-    ) -> State:
-        test, put, pairs = self._test, self._test.placement.put, None
+        def put(tree: Tree, spec: PartitionSpec) -> Tree:
+            return described(tree, placement.sharding(spec))
+
+        with float64():
+            terms, state = self._terms(start, None, False, put), self._fresh(start, nothing, put)
+            self._play.lower(self._test, self._rule, self._data, terms, state, np.int32(0)).compile()
+
+    @property
+    def _is_timed(self) -> bool:
+        return self._rule.grows and self._layout.holds != (1,)
+
+    def _terms(self, start: Mask | Steps, clear: Choices | None, once: bool, put: Callable[..., Array]) -> Terms:
+        test, pairs = self._test, None
         if clear is not None:
             pairs = put(test.pack_choices(clear), SPLIT)
-        state, terms, rounds = self._fresh(start, within, put), Terms(np.bool_(once), pairs, holds), 0
+        elif self._layout.has_paths:  # the same code then serves with and without a corridor
+            pairs = put(np.broadcast_to(_bits.FULL, (*test.mask_shape, test.actions)), SPLIT)
+        return Terms(np.bool_(once), pairs, None if start.dtype == bool else np.array(self._layout.holds, np.int32))
+
+    def _run(self, start: Mask | Steps, within: Mask, clear: Choices | None, once: bool = False) -> State:
+        test, put = self._test, self._test.placement.put
+        state, terms, rounds = self._fresh(start, within, put), self._terms(start, clear, once, put), 0
         self._pace.restart()
         with progress_bar(self._progress, "game", " rounds") as bar:
             while True:
                 # The loop returns about once a second, for progress and Ctrl-C, even in the middle of a round.
-                state = frontier.play(test, self._rule, self._data, terms, state, np.int32(self._pace.work))
+                state = self._play(test, self._rule, self._data, terms, state, np.int32(self._pace.work))
                 bar.update(int(state.round) - rounds)
                 rounds = int(state.round)
                 if bool(state.done):
@@ -119,11 +132,6 @@ class Runner:
 
     def _allowed(self, state: State) -> Choices:
         return self._test.to_cells(by_cell(self._test.placement.get(state.work.allowed)))
-
-
-def described(tree: Tree, sharding: jax.sharding.Sharding | None = None) -> Tree:
-    """The arrays' shapes, types and places, without their values."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding or x.sharding), tree)
 
 
 def _zero_steps(cells: Mask) -> Steps:

@@ -96,7 +96,7 @@ def _play(test: CellTest, windows: Windows, arrays: Arrays, pairs: _Pairs, state
         return lax.while_loop(lambda carry: ~carry[0].done & (carry[1] > 0), one_round, (state, budget))[0]
 
     shared = _State._make([SPLIT, WHOLE, WHOLE])
-    spread = test.placement.spread(on_each_device, (Arrays(SPLIT, WHOLE), SPLIT, shared, WHOLE), shared)
+    spread = test.placement.spread(on_each_device, (Arrays(SPLIT, WHOLE, WHOLE), SPLIT, shared, WHOLE), shared)
     return spread(arrays, pairs, state, budget)
 
 
