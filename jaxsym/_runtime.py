@@ -164,30 +164,37 @@ class Placement:
     ) -> Iterator[tuple[Batch, Result]]:
         """Each batch with its result, in order. A lone CPU device works on several at once, or cores would idle."""
         if self.size > 1 or not self.on_cpu:
-            yield from ((batch, compute(batch)) for batch in batches)
-            return
+            return ((batch, compute(batch)) for batch in batches)
 
-        def finish(batch: Batch) -> tuple[Batch, Result]:
+        def finish(batch: Batch) -> Result:
             with float64():  # the setting belongs to a thread
-                return batch, jax.block_until_ready(compute(batch))
+                return jax.block_until_ready(compute(batch))
 
-        threads = min(os.cpu_count() or 1, _MOST_THREADS)
-        pool = concurrent.futures.ThreadPoolExecutor(threads)
-        running: collections.deque[concurrent.futures.Future[tuple[Batch, Result]]] = collections.deque()
-        try:
-            for number, batch in enumerate(batches):
-                running.append(pool.submit(finish, batch))
-                if number == 0 or len(running) > threads:  # the first runs alone, since it may compile
-                    yield running.popleft().result()
-            yield from (future.result() for future in running)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        return in_threads(finish, batches, first_alone=True)  # it may compile
 
     def memory(self) -> int:
         """Bytes of memory that one device has."""
         if self.on_cpu:
             return host_memory() // max(1, self.size // len({d.process_index for d in self.devices}))
         return int((self.local().devices[0].memory_stats() or {}).get("bytes_limit", host_memory()))
+
+
+def in_threads(
+    compute: Callable[[Batch], Result], batches: Iterable[Batch], first_alone: bool = False
+) -> Iterator[tuple[Batch, Result]]:
+    """Each batch with its result, in order. The `batches` are drawn on this thread, only a few ahead."""
+    threads = min(os.cpu_count() or 1, _MOST_THREADS)
+    pool = concurrent.futures.ThreadPoolExecutor(threads)
+    running: collections.deque[tuple[Batch, concurrent.futures.Future[Result]]] = collections.deque()
+    try:
+        for number, batch in enumerate(batches):
+            running.append((batch, pool.submit(compute, batch)))
+            if (first_alone and number == 0) or len(running) > threads:
+                oldest, future = running.popleft()
+                yield oldest, future.result()
+        yield from ((batch, future.result()) for batch, future in running)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @functools.cache

@@ -113,8 +113,8 @@ class Kernel:
     def _ranges(
         self, params: Params, box: iv.Boxes, proof: Reached, own: list[Array], chosen: Array | bool
     ) -> "_Ranges":
-        firsts, widths, inside = zip(*map(index_range, self.kinds, params.axes, box, proof.stops, own))
-        finite = functools.reduce(jnp.logical_and, [jnp.isfinite(x.hi - x.lo) for x in box])
+        firsts, widths, inside, defined = zip(*map(index_range, self.kinds, params.axes, box, proof.stops, own))
+        finite = functools.reduce(jnp.logical_and, defined)
         reason = jnp.where(chosen, Disabled.LEFT_GRID, Disabled.NOT_SELECTED)
         reason = jnp.where(finite | proof.escaped | jnp.logical_not(proof.possible), reason, Disabled.NOT_FINITE)
         enabled = functools.reduce(jnp.logical_and, inside, finite & chosen)

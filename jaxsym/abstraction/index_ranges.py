@@ -82,13 +82,15 @@ def as_int32(x: Array) -> Array:
     return lax.bitcast_convert_type(x + 1.5 * 2.0**52, jnp.int64).astype(jnp.int32)
 
 
-def index_range(
-    kind: AxisKind, axis: AxisData, box: iv.Interval, stops: Stops, own: Array
-) -> tuple[Array, Array, Array | bool]:
-    """The first cell that `box` meets and how many it meets, as floats, and whether it stays on the axis.
+class IndexRange(NamedTuple):
+    first: Array  # the first cell that an interval meets, as a float
+    width: Array  # how many it meets
+    inside: Array | bool  # it stays on the axis
+    finite: Array  # or else the rest means nothing
 
-    `own` is the cell that the box started from.
-    """
+
+def index_range(kind: AxisKind, axis: AxisData, box: iv.Interval, stops: Stops, own: Array) -> IndexRange:
+    """`own` is the cell that the `box` started from."""
     (lo, hi), count, start = box, axis.size, own
     if kind.periodic:
         period = axis.last - axis.first
@@ -104,6 +106,8 @@ def index_range(
         first, last = pinned([_cell_by_logarithm(axis, axis.ladder, end) for end in (lo, hi)])
     else:
         first, last = pinned([_edges_below(axis.edges, end).astype(end.dtype) for end in (lo, hi)])
+    # The indices are stored, and the box may have to be worked out again.
+    finite = jnp.isfinite(last - first if kind.uniform else box.hi - box.lo)
     first, last = (_stopped(end, stops, start, count) for end in (first, last))
     if stops.still is not None:
         first, last = (jnp.where(stops.still, own, end) for end in (first, last))
@@ -113,10 +117,11 @@ def index_range(
         if stops.still is not None:
             whole &= ~stops.still
         first = jnp.where(first < 0, first + count, jnp.where(first == count, 0, first))
-        return jnp.where(whole, 0, first), jnp.where(whole, count, width), True
+        return IndexRange(jnp.where(whole, 0, first), jnp.where(whole, count, width), True, finite)
     if any(kind.open_ends):
-        return _with_outer_cells(kind, first, last, own, count)
-    return first, width, (first > -count if kind.relative else first >= 0) & (last < count) & (width <= count)
+        return IndexRange(*_with_outer_cells(kind, first, last, own, count), finite)
+    inside = (first > -count if kind.relative else first >= 0) & (last < count) & (width <= count)
+    return IndexRange(first, width, inside, finite)
 
 
 def _with_outer_cells(

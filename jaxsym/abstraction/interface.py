@@ -8,13 +8,16 @@ may run past the last cell. A tile holds the boxes of 32 cells with consecutive 
 
 import dataclasses
 import enum
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
 
 from jaxsym._runtime import Placement
-from jaxsym._types import Integers, Mask, Shape
+from jaxsym._types import Array, Integers, Mask, Shape
+
+FINE_GRID = 2**17  # cells
 
 
 class Block(enum.IntEnum):
@@ -34,10 +37,14 @@ class Layout:
     actions: int
     holds: tuple[int, ...]  # in periods, rising
     has_paths: bool
-    between_samples: bool  # a pair's path can then leave the grid, though the pair is enabled
     stored: bool  # otherwise boxes are computed whenever they are read
     batch: int  # tiles that a device should compute at once
     placement: Placement
+
+    @property
+    def has_outlines(self) -> bool:
+        """Only on a fine grid are most tiles far from any edge of a winning set."""
+        return self.stored and not any(self.relative) and math.prod(self.shape) >= FINE_GRID
 
 
 class Arrays(NamedTuple):
@@ -46,6 +53,13 @@ class Arrays(NamedTuple):
     split: object  # each device holds its block of tiles
     whole: object
     block: object  # the number of the `Block` to read, so that ends and paths share their code
+
+
+class Outlines(NamedTuple):
+    """For each tile and action, one box around the boxes of its 32 cells. Each device holds its block of tiles."""
+
+    hull: Array  # (tiles, 2, n, A): the start and the stop; both 0 if no pair is enabled
+    enabled: Array  # words (tiles, A)
 
 
 class Source(Protocol):
@@ -72,6 +86,9 @@ class Boxes(Protocol):
 
     def widest(self, block: Block) -> Integers:
         """The greatest width (n,) of a stored box on each axis."""
+
+    def outlines(self, block: Block) -> Outlines | None:
+        """None unless `layout.has_outlines`."""
 
     def core(self, cells: Mask, block: Block) -> Integers:
         """On the host: boxes (cells, 2n, A) with the relative axes left out of the numbering, and offsets on them."""

@@ -4,10 +4,13 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxsym import _bits
 from jaxsym._runtime import SPLIT, WHOLE, Placement
 from jaxsym.abstraction.index_boxes import Kernel, Params, cells_of
+from jaxsym.abstraction.interface import Outlines
 from jaxsym.bounds.batches import BY_CELL
 from jaxsym.bounds.interface import Reached
 
@@ -66,7 +69,25 @@ def fetch_pairs(placement: Placement, table: jax.Array, pairs: jax.Array) -> jax
     return placement.spread(fetch, (SPLIT, WHOLE), SPLIT)(table, pairs)
 
 
-@jax.jit
-def largest(table: jax.Array) -> jax.Array:
-    """The largest entry of each channel."""
-    return table.reshape(len(table), -1).max(axis=0).reshape(table.shape[1], -1).max(axis=1)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def outline(placement: Placement, axes: int, table: jax.Array, block: jax.Array) -> tuple[Outlines, jax.Array]:
+    """Of the tiles' boxes in this `Block`. Also the greatest width (devices, n) on each axis."""
+
+    def on_each_device(share: jax.Array, block: jax.Array) -> tuple[Outlines, jax.Array]:
+        size = min(len(share), max(1, placement.pairs_at_once(4 * axes) // (share.shape[2] * _bits.WORD)))
+
+        def add(number: jax.Array, found: tuple[Outlines, jax.Array]) -> tuple[Outlines, jax.Array]:
+            start = jnp.minimum(number * size, len(share) - size).astype(jnp.int32)
+            corner = start, 2 * axes * block, jnp.int32(0), jnp.int32(0)
+            first, width = jnp.split(lax.dynamic_slice(share, corner, (size, 2 * axes, *share.shape[2:])), 2, axis=1)
+            stops = jnp.where(width > 0, first + width, 0).max(axis=-1)
+            starts = jnp.minimum(jnp.where(width > 0, first, jnp.iinfo(first.dtype).max).min(axis=-1), stops)
+            part = Outlines(jnp.stack([starts, stops], axis=1), _bits.from_lanes(width[:, 0] > 0))
+            whole = jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), found[0], part)
+            return whole, jnp.maximum(found[1], width.max(axis=-1).max(axis=(0, 2)))
+
+        tiles, _, actions, _ = share.shape
+        empty = Outlines(jnp.zeros((tiles, 2, axes, actions), share.dtype), jnp.zeros((tiles, actions), jnp.uint32))
+        return lax.fori_loop(np.int32(0), np.int32(-(-tiles // size)), add, (empty, jnp.zeros((1, axes), share.dtype)))
+
+    return placement.spread(on_each_device, (SPLIT, WHOLE), SPLIT)(table, block)

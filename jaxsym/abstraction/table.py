@@ -13,7 +13,7 @@ from jaxsym._runtime import Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
 from jaxsym.abstraction.index_boxes import Kernel, Params
-from jaxsym.abstraction.interface import Arrays, Block, Layout, Source
+from jaxsym.abstraction.interface import Arrays, Block, Layout, Outlines, Source
 from jaxsym.abstraction.kernels import Kernels
 from jaxsym.bounds.interface import Setting, Shared
 
@@ -50,7 +50,6 @@ class Table:
             actions=actions,
             holds=setting.holds,
             has_paths=setting.paths,
-            between_samples=setting.between_samples,
             stored=stored,
             batch=kernels.tiles_at_once(kernel.cost if stored else kernels.whole[0].cost),
             placement=placement,
@@ -58,6 +57,7 @@ class Table:
         self.integrated_pairs = 0
         self._explored = np.zeros(self.shape[0], np.uint32)
         self._stored: jax.Array | None = None
+        self._outlines: dict[Block, tuple[Outlines, jax.Array]] = {}
 
     def explore(self, cells: Mask, progress: bool | None, meanwhile: Callable[[], None] = lambda: None) -> None:
         wanted = self._core_words(cells)
@@ -78,8 +78,10 @@ class Table:
         return sources.Stored(len(layout.room)), Arrays(self._tiles, None, number)
 
     def widest(self, block: Block) -> Integers:
-        largest = self._placement.get(storage.largest(self._tiles))
-        return np.maximum(largest.reshape(-1, 2, len(self.core_shape))[block, 1], 1)
+        return np.maximum(self._placement.get(self._outline(block)[1]).max(axis=0), 1)
+
+    def outlines(self, block: Block) -> Outlines | None:
+        return self._outline(block)[0] if self.layout.has_outlines else None
 
     def core(self, cells: Mask, block: Block) -> Integers:
         n = len(self.core_shape)
@@ -120,6 +122,36 @@ class Table:
                 found[:, :, tiles] = _around(boxes, chosen, layout)
         return self._placed(numbers, lambda core: found.reshape(*found.shape[:2], -1).take(core, axis=-1))
 
+    def by_tile(self, values: np.ndarray) -> np.ndarray:
+        """From an array (*shape, ...) to a copy (tiles, 32, ...). No axis may be relative."""
+        rest = values.shape[len(self.core_shape) :]
+        rows = _bits.padded(values, (*self.core_shape, *rest)).reshape(-1, *rest)
+        return np.pad(rows, [(0, self.shape[0] * _bits.WORD - len(rows))] + [(0, 0)] * len(rest)).reshape(
+            -1, _bits.WORD, *rest
+        )
+
+    def by_cell(self, tiles: Mask) -> Mask:
+        core = tiles.ravel()[: math.prod(self.core_shape)].reshape(self.core_shape)
+        return core[tuple(map(slice, self.layout.shape))]
+
+    def tile_hulls(self, tiles: Integers, actions: Choices) -> Integers:
+        """Like `boxes`, for whole tiles: a box around those of the `actions` (P, 32, octets) of all their cells.
+
+        It is 0 if one of them is disabled. Only if `layout.has_outlines`.
+        """
+        layout, found = self.layout, []
+        words = np.stack(
+            [_bits.pack(actions[..., k // 8] & np.uint8(1 << k % 8))[:, 0] for k in range(layout.actions)], 1
+        )
+        unused = (words == 0)[:, None]
+        for block in list(Block)[: 1 + layout.has_paths]:
+            hull, enabled = (self._placement.get(part)[tiles] for part in self._outline(block)[0])
+            start = np.where(unused, np.iinfo(hull.dtype).max, hull[:, 0]).min(axis=-1)
+            width = np.where(unused, 0, hull[:, 1]).max(axis=-1) - start
+            is_box = (words & ~enabled == 0).all(axis=1) & (width > 0).all(axis=1)
+            found.append(np.stack([start.T, np.minimum(width, layout.shape).T]) * is_box)
+        return np.stack(found)
+
     def _placed(self, numbers: Integers, of_core: Callable[[Integers], Integers]) -> Integers:
         """The channels (C, ..., P) of the cells that stand for `numbers` in the core, moved to where those are."""
         shape, relative = self.layout.shape, self.layout.relative
@@ -151,6 +183,13 @@ class Table:
         if self._stored is None:
             self._stored, self._explored = self._placement.zeros(self.shape, self._dtype), self._explored * 0
         return self._stored
+
+    def _outline(self, block: Block) -> tuple[Outlines, jax.Array]:
+        if block not in self._outlines:
+            number = self._placement.put(np.int32(block))
+            with float64():
+                self._outlines[block] = storage.outline(self._placement, len(self.core_shape), self._tiles, number)
+        return self._outlines[block]
 
     def _core_words(self, cells: Mask) -> Words:
         """For each tile, the lanes that stand for one of `cells`."""
@@ -197,7 +236,7 @@ class Table:
 
     def _keep(self, store: Callable[..., jax.Array], *arguments: object) -> None:
         # While the store runs, the table is not ours: an interrupt must not leave a dead one behind.
-        tiles, self._stored = self._tiles, None
+        tiles, self._stored, self._outlines = self._tiles, None, {}
         self._stored = store(self._placement, tiles, *arguments)
 
     def _read(self, wanted: Words) -> Iterator[tuple[Integers, Integers]]:

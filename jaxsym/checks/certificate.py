@@ -5,12 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsym._runtime import in_threads
 from jaxsym._types import Choices, Integers, Mask, Steps
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.acceptance import acceptance_faults
 from jaxsym.checks.costs import cost_faults
 from jaxsym.checks.holds import watched_faults
-from jaxsym.checks.maxima import box_maxima
+from jaxsym.checks.maxima import exceeds
 from jaxsym.checks.pairs import allowed_pairs
 from jaxsym.controllers.machine import Machine
 from jaxsym.goals.promise import CellSets
@@ -63,6 +64,7 @@ class _Claim:
     def __init__(self, model: Model, machine: Machine, cells: CellSets, table: int, ahead: Steps) -> None:
         self._model, self._machine, self._cells = model, machine, cells
         self.table, self.ahead = table, ahead
+        self._steps = machine.strategy.steps[table]
         self._checked = np.zeros(ahead.shape, bool)
         self._most = int(ahead.max())
         self._ranks = ahead.astype(np.min_scalar_type(self._most + 1))  # a losing cell's -1 becomes the largest
@@ -77,7 +79,7 @@ class _Claim:
     def faults_in_cells(self, entered: Mask) -> Iterator[str]:
         machine, fresh = self._machine, entered & ~self._checked
         self._checked |= entered
-        allowed, wins = machine.strategy.allowed[self.table], machine.strategy.steps[self.table] >= 0
+        allowed, wins = machine.strategy.allowed[self.table], self._steps >= 0
         has_input = functools.reduce(np.bitwise_or, np.moveaxis(allowed, -1, 0)) != 0
         if (odd := fresh & (wins != has_input)).any():
             cell = self._model.space.name(int(odd.argmax()))
@@ -86,19 +88,38 @@ class _Claim:
                 if wins.flat[odd.argmax()]
                 else f"The losing cell {cell} has an input."
             )
-        numbers = np.flatnonzero(fresh & wins).astype(np.int32)
-        for sources, actions in allowed_pairs(numbers, self._in_doubt(numbers, allowed)):
-            if actions.max() >= machine.actions:
-                yield "The controller allows an input that it does not have."
-                return
-            lengths, inputs = np.divmod(actions, len(machine.inputs))
-            periods = np.array(machine.holds, np.int32).take(lengths)
-            broken = self._broken(sources, periods, self._model.table.boxes(sources, actions))
+        numbers = np.flatnonzero(self._off_settled_tiles(fresh & wins, allowed)).astype(np.int32)
+        unknown = np.packbits(np.arange(8 * allowed.shape[-1]) >= machine.actions, bitorder="little")
+        if any((fresh & (allowed[..., k] & unknown[k] != 0)).any() for k in np.flatnonzero(unknown)):
+            yield "The controller allows an input that it does not have."
+            return
+        lengths = np.repeat(np.array(machine.holds, np.int32), len(machine.inputs))
+        pairs = allowed_pairs(numbers, self._in_doubt(numbers, allowed))
+        parts = ((sources, actions, self._model.table.boxes(sources, actions)) for sources, actions in pairs)
+
+        def check(part: tuple[Integers, Integers, Integers]) -> Mask:
+            sources, actions, boxes = part
+            return self._broken(self._steps.take(sources), lengths.take(actions), boxes)
+
+        for (sources, actions, _), broken in in_threads(check, parts):
             if broken.any():
-                pair = f"input {inputs[broken.argmax()]} in cell {self._model.space.name(sources[broken.argmax()])}"
+                source, action = sources[broken.argmax()], actions[broken.argmax()]
+                pair = f"input {action % len(machine.inputs)} in cell {self._model.space.name(source)}"
                 if machine.holds != (1,):
-                    pair += f" for {periods[broken.argmax()]} periods"
+                    pair += f" for {lengths[action]} periods"
                 yield f"The controller allows {pair}, which can break its promise."
+
+    def _off_settled_tiles(self, cells: Mask, allowed: Choices) -> Mask:
+        """The `cells`, less each tile of them that passes as a whole, by one box around all the boxes it allows."""
+        table = self._model.table
+        if not table.layout.has_outlines or not (cells & (self._steps == 0)).any():
+            return cells
+        tiles = table.by_tile(cells)
+        numbers = np.flatnonzero(tiles.any(axis=1) & ~table.by_tile(cells & (self._steps != 0)).any(axis=1))
+        hulls = table.tile_hulls(numbers, table.by_tile(allowed)[numbers] * tiles[numbers, :, None])
+        # With no steps to count, the length of a hold matters only to a monitor, and one period asks most.
+        tiles[numbers] &= self._broken(np.zeros(len(numbers), np.int32), 1, hulls)[:, None]
+        return table.by_cell(tiles)
 
     def _in_doubt(self, numbers: Integers, allowed: Choices) -> Choices:
         """The cells' allowed actions (P, octets), less those that pass together, by one box around all their boxes."""
@@ -106,28 +127,37 @@ class _Claim:
         left = allowed.reshape(-1, allowed.shape[-1]).take(numbers, axis=0)
         pairs = int(np.bitwise_count(left).sum())
         # A hull reads every action of its cell, so it pays only where many are allowed.
-        if not table.layout.stored or pairs <= max(_FEW_PAIRS, len(numbers) * (1 + machine.actions / 16)):
+        if not table.layout.stored or pairs <= max(
+            _FEW_PAIRS, len(numbers) * (len(machine.holds) + machine.actions / 8)
+        ):
             return left
         hulls, lengths = table.hulls(numbers, allowed), np.repeat(machine.holds, len(machine.inputs))
-        for place, periods in enumerate(machine.holds):
-            passes = ~self._broken(numbers, periods, hulls[..., place, :])
-            left &= ~(passes[:, None] * np.packbits(lengths == periods, bitorder="little"))
+        steps = self._steps.take(numbers)
+
+        def check(place: int) -> Mask:
+            return ~self._broken(steps, machine.holds[place], hulls[..., place, :])
+
+        for place, passes in in_threads(check, range(len(machine.holds))):
+            left &= ~(passes[:, None] * np.packbits(lengths == machine.holds[place], bitorder="little"))
         return left
 
-    def _broken(self, numbers: Integers, periods: Integers | int, boxes: Integers) -> Mask:
+    def _broken(self, steps: Integers, periods: Integers | int, boxes: Integers) -> Mask:
         """Which `boxes` (blocks, 2, n, P) are disabled, may fail to come nearer, or may stray on the way."""
-        cells, periodic = self._cells, self._model.space.periodic
+        periodic, stays = self._model.space.periodic, self._cells.afterwards is not None
         broken = (boxes[:, 1, 0] == 0).any(axis=0)
         if broken.any():
             boxes[:, 1] = np.maximum(boxes[:, 1], 1)  # an empty box has no maximum
         end, *paths = boxes
-        steps, stays = self._machine.strategy.steps[self.table].take(numbers), cells.afterwards is not None
         limit = np.where(steps > 0, steps - periods, 0 if stays else self._most)
         keeps_mode = self._machine.strategy.watches is None or np.equal(periods, 1)  # `watched_faults` has the others
-        broken |= keeps_mode & (box_maxima(self._ranks, periodic, *end) > np.minimum(limit, self._most))
+        broken |= keeps_mode & exceeds(self._ranks, periodic, end, np.minimum(limit, self._most))
         for path in paths:
-            zones = np.where(cells.corridor, _FREE, _FORBIDDEN)
-            if stays:
-                zones[cells.afterwards] = _STAYING
-            broken |= box_maxima(zones, periodic, *path) > np.where((steps == 0) & stays, _STAYING, _FREE)
+            broken |= exceeds(self._zones, periodic, path, np.where((steps == 0) & stays, _STAYING, _FREE))
         return broken
+
+    @functools.cached_property
+    def _zones(self) -> Integers:
+        zones = np.where(self._cells.corridor, _FREE, _FORBIDDEN)
+        if self._cells.afterwards is not None:
+            zones[self._cells.afterwards] = _STAYING
+        return zones

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_BOXES_AT_ONCE = 2**15  # their arrays stay in the cache
+
 
 def box_maxima(values: np.ndarray, periodic: Sequence[bool], first: np.ndarray, width: np.ndarray) -> np.ndarray:
     """For boxes (n, P) that are not empty. On a periodic axis a box may run past the last cell.
@@ -13,33 +15,57 @@ def box_maxima(values: np.ndarray, periodic: Sequence[bool], first: np.ndarray, 
     Two windows whose length is a power of two cover any range. So the boxes are sorted by those lengths,
     the maxima over all such windows are found by doubling, and each box then takes 2^n look-ups.
     """
-    values = np.tile(values, [2 if wraps else 1 for wraps in periodic])
-    strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
-    corner = functools.reduce(np.add, (start * np.intp(stride) for start, stride in zip(first, strides)))
     maxima = np.empty(first.shape[1], values.dtype)
+    if not len(maxima):
+        return maxima
+    if any(periodic):
+        values = np.tile(values, [2 if wraps else 1 for wraps in periodic])
+    strides = [math.prod(values.shape[axis + 1 :]) for axis in range(values.ndim)]
+    level_of = np.array([max(size - 1, 1).bit_length() - 1 for size in range(int(width.max()) + 1)], np.uint8)
+    counts = [int(level_of[sizes.max()]) + 1 for sizes in width]
+    kinds = np.zeros(len(maxima), np.min_scalar_type(math.prod(counts)))
+    for sizes, count in zip(width, counts):
+        if count > 1:
+            kinds = kinds * count + level_of.take(sizes)
+    order = np.argsort(kinds, kind="stable")
+    starts = np.concatenate([[0], np.cumsum(np.bincount(kinds, minlength=math.prod(counts)))])
 
-    def cover(windows: np.ndarray, boxes: np.ndarray, lengths: tuple[int, ...]) -> None:
+    def look_up(windows: np.ndarray, boxes: np.ndarray, lengths: tuple[int, ...]) -> None:
+        corner = functools.reduce(np.add, (x.take(boxes) * np.intp(stride) for x, stride in zip(first, strides)))
+        gaps = ((x.take(boxes) - length) * np.intp(stride) for x, length, stride in zip(width, lengths, strides))
+        maxima[boxes] = _over_corners(windows, corner, [gap for gap in gaps if gap.any()])
+
+    def cover(windows: np.ndarray, kind: int, lengths: tuple[int, ...]) -> None:
+        """The boxes from this `kind` on whose windows have these `lengths` on the first axes."""
         axis = len(lengths)
         if axis == values.ndim:
-            gaps = [(sizes[boxes] - length) * np.intp(stride) for sizes, length, stride in zip(width, lengths, strides)]
-            maxima[boxes] = _over_corners(windows, corner[boxes], [gap for gap in gaps if gap.any()])
+            for start in range(starts[kind], starts[kind + 1], _BOXES_AT_ONCE):
+                look_up(windows, order[start : min(start + _BOXES_AT_ONCE, starts[kind + 1])], lengths)
             return
-        length = 1
-        while True:
-            covered = width[axis][boxes] <= 2 * length
-            if covered.any():
-                cover(windows, boxes[covered], (*lengths, length))
-            boxes = boxes[~covered]
-            if not boxes.size:
+        step = math.prod(counts[axis + 1 :])
+        for level, here in enumerate(range(kind, kind + step * counts[axis], step)):
+            if starts[here] == starts[kind + step * counts[axis]]:
                 return
-            shift = length * strides[axis]
-            windows, length = np.maximum(windows[:-shift], windows[shift:]), 2 * length
+            if level:
+                shift = 2 ** (level - 1) * strides[axis]
+                windows = np.maximum(windows[:-shift], windows[shift:])
+            if starts[here] < starts[here + step]:
+                cover(windows, here, (*lengths, 2**level))
 
-    cover(values.ravel(), np.arange(len(maxima)), ())
+    cover(values.ravel(), 0, ())
     return maxima
+
+
+def exceeds(
+    values: np.ndarray, periodic: Sequence[bool], boxes: np.ndarray, limits: np.ndarray | int
+) -> np.ndarray | np.bool_:
+    """Whether each of the `boxes` (2, n, P) holds a value above its limit."""
+    if np.all(limits >= values.max()):
+        return np.False_
+    return box_maxima(values, periodic, *boxes) > limits
 
 
 def _over_corners(windows: np.ndarray, corner: np.ndarray, gaps: list[np.ndarray]) -> np.ndarray:
     if not gaps:
-        return windows[corner]
+        return windows.take(corner)
     return np.maximum(_over_corners(windows, corner, gaps[1:]), _over_corners(windows, corner + gaps[0], gaps[1:]))

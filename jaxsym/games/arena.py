@@ -106,12 +106,9 @@ class Arena:
         return self._runners[block]
 
     def _clear(self, corridor: Mask | None, held_in: Mask | None = None) -> Choices | None:
-        """None if every enabled pair counts."""
-        corridor, holds = self.free if corridor is None else corridor, self.layout.holds
         if not self.layout.has_paths:
             return None
-        if held_in is None and not self.layout.between_samples and (corridor & self.free).all():
-            return None  # a pair whose samples may leave the grid is disabled already
+        corridor, holds = self.free if corridor is None else corridor, self.layout.holds
         if held_in is None:
             return self._keeping_to(corridor)
         brief = np.packbits(np.repeat(np.array(holds) == 1, self.layout.actions // len(holds)), bitorder="little")

@@ -5,6 +5,7 @@ A test packs masks into words (units, words). A unit is the smallest piece of wo
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
@@ -14,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsym import _bits
-from jaxsym._runtime import Placement
+from jaxsym._runtime import SPLIT, Placement
 from jaxsym._types import Array, Choices, Mask, Shape, Words
-from jaxsym.abstraction.interface import Arrays, Block, Boxes, Source
+from jaxsym.abstraction.interface import Arrays, Block, Boxes, Outlines, Source
 from jaxsym.games import counting
 
 PerAxis: TypeAlias = list[jax.Array]
@@ -33,6 +34,7 @@ class Plan(NamedTuple):
 class Data(NamedTuple):
     arrays: Arrays
     plan: Plan | None
+    outlines: Outlines | None = None
 
 
 class Index(NamedTuple):
@@ -54,6 +56,14 @@ class Tested(NamedTuple):
     inside: jax.Array  # words (B, words, A): the pairs whose box is in the mask
     watch_all: Callable[[], Watch]  # while the mask grows, any pair may come to pass
     watch_passing: Callable[[jax.Array], Watch]  # while it shrinks, enough of these pairs to keep each passing cell
+
+
+class Outlined(NamedTuple):
+    """What one box around those of all its cells says of each action of a unit."""
+
+    inside: jax.Array  # words (B, A): the pairs that pass, if the action is decided
+    decided: jax.Array  # (B, A): that box is wholly in the mask, or wholly out of it
+    hull: jax.Array  # (B, A, 2, watched axes): that box, in the table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,11 +122,15 @@ class BoxTest(abc.ABC):
 
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         """What the test needs for the boxes of `cells`, or None if they do not suit it."""
-        return Data(boxes.source(block)[1], None)
+        return Data(boxes.source(block)[1], None, boxes.outlines(block))
 
     def likely_data(self, boxes: Boxes) -> Data:
         """Arrays of the shapes that `prepare` will give, before any box is known."""
-        return Data(boxes.source(Block.END)[1], None)
+        outlines, (tiles, _), n = None, self.mask_shape, len(self.shape)
+        if boxes.layout.has_outlines:
+            shapes = ((tiles, 2, n, self.actions), self.witness_type), ((tiles, self.actions), np.uint32)
+            outlines = Outlines._make(jax.ShapeDtypeStruct(*x, sharding=self.placement.sharding(SPLIT)) for x in shapes)
+        return Data(boxes.source(Block.END)[1], None, outlines)
 
     @abc.abstractmethod
     def index(self, data: Data, mask: jax.Array, scratch: jax.Array) -> Index:
@@ -128,6 +142,10 @@ class BoxTest(abc.ABC):
 
     def still_inside(self, index: Index, witnesses: jax.Array) -> jax.Array:
         """Words (B, words) of the cells whose witness is in the mask. Only for a test with a `witness_shape`."""
+        raise NotImplementedError
+
+    def outlined(self, index: Index, local: jax.Array) -> Outlined:
+        """All cells of some units at once. Only for a test whose data has outlines."""
         raise NotImplementedError
 
 
@@ -189,6 +207,21 @@ class CellTest(BoxTest):
 
     def still_inside(self, index: Index, witnesses: jax.Array) -> jax.Array:
         return self._inside(index, witnesses, True)[:, None]
+
+    def outlined(self, index: Index, local: jax.Array) -> Outlined:
+        assert index.data.outlines is not None
+        hull, enabled = (jnp.asarray(part).at[local].get(mode="clip") for part in index.data.outlines)
+        start, stop = hull.astype(jnp.int32).transpose(1, 0, 3, 2)
+        hull = self._in_table(jnp.stack([start, jnp.minimum(stop, start + np.array(self.shape, np.int32))], axis=2))
+        first, width = (list(jnp.moveaxis(x, -1, 0)) for x in (hull[:, :, 0], hull[:, :, 1] - hull[:, :, 0]))
+        losing = counting.count(index.table, first, width)
+        cells = functools.reduce(jnp.multiply, [size.astype(float) for size in width], self._cells_an_entry)
+        return Outlined(jnp.where(losing == 0, enabled, 0), (losing == 0) | (losing == cells), hull)
+
+    @property
+    def _cells_an_entry(self) -> int:
+        """Of the table."""
+        return 1
 
     def _parts(self, boxes: jax.Array, wanted: jax.Array | bool) -> tuple[PerAxis, PerAxis, jax.Array]:
         """First indices, widths, and which of the `wanted` pairs are enabled."""

@@ -36,7 +36,7 @@ def choose(boxes: Boxes, cells: Mask, block: Block) -> tuple[BoxTest, Data]:
         data = test.prepare(boxes, cells, block)
         if data is not None:
             return test, data
-    return general, Data(boxes.source(block)[1], None)
+    return general, Data(boxes.source(block)[1], None, boxes.outlines(block))
 
 
 def likely(boxes: Boxes) -> BoxTest | None:

@@ -110,12 +110,16 @@ class NarrowTest(CellTest):
         """The table that watches for changes is coarse: bands of the first axis, by words of the last."""
         return 1 if self.periodic[0] else 4
 
+    @property
+    def _cells_an_entry(self) -> int:
+        return self._band * _bits.WORD
+
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         plan = self.plan(boxes.widest(block))
-        return None if plan is None else Data(boxes.source(block)[1], self.placement.put(plan))
+        return None if plan is None else Data(boxes.source(block)[1], self.placement.put(plan), boxes.outlines(block))
 
     def likely_data(self, boxes: Boxes) -> Data:
-        return Data(boxes.source(Block.END)[1], self.placement.put(self.plan(np.ones(len(self.shape), int))))
+        return super().likely_data(boxes)._replace(plan=self.placement.put(self.plan(np.ones(len(self.shape), int))))
 
     def plan(self, widest: Integers) -> Plan | None:
         """Erosions for every shape up to `widest`, in row-major order. None if that is too many."""

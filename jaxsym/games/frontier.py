@@ -18,7 +18,7 @@ from jaxsym._runtime import SPLIT, WHOLE
 from jaxsym._types import Array
 from jaxsym.abstraction.interface import Arrays
 from jaxsym.games import counting
-from jaxsym.games.box_tests import BoxTest, Data, Index, Watch
+from jaxsym.games.box_tests import BoxTest, Data, Index, Watch, middle
 
 Carry = TypeVar("Carry")
 UNSEEN = np.uint32(2**32 - 1)
@@ -85,7 +85,7 @@ def play(test: BoxTest, rule: Rule, data: Data, terms: Terms, state: State, budg
         return lax.while_loop(lambda carry: ~carry[0].done & (carry[1] > 0), one_round, (state, budget))[0]
 
     shared = State._make([WHOLE] * 6 + [SPLIT])
-    specs = Data._make([Arrays(SPLIT, WHOLE, WHOLE), WHOLE]), Terms._make([WHOLE, SPLIT, WHOLE]), shared, WHOLE
+    specs = Data._make([Arrays(SPLIT, WHOLE, WHOLE), WHOLE, SPLIT]), Terms._make([WHOLE, SPLIT, WHOLE]), shared, WHOLE
     return test.placement.spread(on_each_device, specs, shared)(data, terms, state, budget)
 
 
@@ -110,6 +110,10 @@ def _update_pre(
         batch = min(test.share, test.batch * min(test.actions, 8))
         frontier = in_batches(test, frontier, batch, test.share, try_witnesses, frontier)[0]
         work = work._replace(seen=jnp.where(frontier, work.seen, losing))
+    if index.data.outlines is not None and not rule.grows:
+        settle = functools.partial(_settle, test, index, terms, open_cells)
+        batch = min(test.share, 16 * test.batch)
+        work, frontier = in_batches(test, frontier, batch, test.share, settle, (work, frontier))[0]
 
     def test_batch(local: jax.Array, work: Work) -> Work:
         wanted, old = open_cells[local], jax.tree.map(lambda part: part[local], work)
@@ -134,6 +138,25 @@ def _update_pre(
 
     work, size = in_batches(test, frontier, test.batch, limit, test_batch, work)
     return state._replace(work=work, scratch=index.scratch), size
+
+
+def _settle(
+    test: BoxTest, index: Index, terms: Terms, open_cells: jax.Array, local: jax.Array, carry: tuple[Work, jax.Array]
+) -> tuple[Work, jax.Array]:
+    """Take the units off the frontier whose cells need no test of their own: only the rim is left."""
+    (work, frontier), wanted, outlined = carry, open_cells[local], test.outlined(index, local)
+    inside = outlined.inside & wanted & (_bits.FULL if terms.clear is None else terms.clear[local][:, 0])
+    serves, passed = inside == wanted, _bits.any_of(inside, axis=1)
+    # One action that keeps every cell is enough, unless all that pass are asked for.
+    is_decided = outlined.decided.all(axis=1)
+    settled = jnp.where(terms.once, is_decided, serves.any(axis=1) | (is_decided & (passed == 0)))
+    hull = jnp.take_along_axis(outlined.hull, middle(serves)[:, None, None, None], 1, mode="promise_in_bounds")[:, 0]
+    # A cell has no witness then, so any change in that hull brings the unit back here.
+    witnesses = jax.tree.map(lambda part: jnp.zeros_like(part, shape=(len(local), *part.shape[1:])), work.watch[1])
+    new = Work(inside[:, None], passed[:, None], Watch(hull, witnesses), jnp.zeros(len(local), jnp.uint32), None)
+    places = jnp.where(settled, local, test.share)
+    work = jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), work, new)
+    return work, frontier.at[places].set(False, mode="drop")
 
 
 def in_batches(
