@@ -160,7 +160,7 @@ class Placement:
         return share if self.size == 1 else jax.lax.all_gather(share, SHARDS, tiled=True)
 
     def overlapped(
-        self, compute: Callable[[Batch], Result], batches: Iterable[Batch]
+        self, compute: Callable[[Batch], Result], batches: Iterable[Batch], is_compiled: bool = False
     ) -> Iterator[tuple[Batch, Result]]:
         """Each batch with its result, in order. A lone CPU device works on several at once, or cores would idle."""
         if self.size > 1 or not self.on_cpu:
@@ -170,7 +170,7 @@ class Placement:
             with float64():  # the setting belongs to a thread
                 return jax.block_until_ready(compute(batch))
 
-        return in_threads(finish, batches, first_alone=True)  # it may compile
+        return in_threads(finish, batches, first_alone=not is_compiled)
 
     def memory(self) -> int:
         """Bytes of memory that one device has."""

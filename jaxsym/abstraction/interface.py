@@ -42,9 +42,13 @@ class Layout:
     placement: Placement
 
     @property
+    def is_fine(self) -> bool:
+        """Whether the games are worth more code than the plainest, which serves every `tau`."""
+        return math.prod(self.shape) >= FINE_GRID
+
+    @property
     def has_outlines(self) -> bool:
-        """Only on a fine grid are most tiles far from any edge of a winning set."""
-        return self.stored and not any(self.relative) and math.prod(self.shape) >= FINE_GRID
+        return self.is_fine and self.stored and not any(self.relative)
 
 
 class Arrays(NamedTuple):
@@ -81,8 +85,12 @@ class Boxes(Protocol):
         If that takes any work, `meanwhile` runs beside it, on another thread.
         """
 
-    def source(self, block: Block) -> tuple[Source, Arrays]:
-        """Access for compiled code. Exploring more replaces the arrays by others of the same shapes."""
+    @property
+    def source(self) -> Source:
+        """Access for compiled code."""
+
+    def arrays(self, block: Block, described: bool = False) -> Arrays:
+        """For the `source`, or only their shapes. Exploring more replaces them by others of the same shapes."""
 
     def widest(self, block: Block) -> Integers:
         """The greatest width (n,) of a stored box on each axis."""

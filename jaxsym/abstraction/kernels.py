@@ -31,11 +31,14 @@ class Kernels:
         self.plain = kernel, setting.placement.put(params)
         self._setting, self._axes, self._core, self._share = setting, params.axes, core, share
         self._steps = list(zip(kernel.propagators, self.plain[1].propagators))
-        self.cells_at_once = self.tiles_at_once(sum(step.cost for step in kernel.propagators)) * _bits.WORD
 
     def tiles_at_once(self, cost: int) -> int:
         inputs = len(self._setting.plant.inputs)
         return batches.cells_at_once(cost, inputs, math.prod(self._core), self.placement) // _bits.WORD
+
+    @property
+    def cells_at_once(self) -> int:
+        return self._integrator(self._has_many_alone)[1]
 
     @functools.cached_property
     def whole(self) -> tuple[Kernel, Params]:
@@ -56,17 +59,17 @@ class Kernels:
     def by_cell(self, cells: Integers) -> jax.Array:
         """Tiles for `cells_at_once` cells a device. The propagators and the indices are compiled apart."""
         placement, starts = self.placement, self._starts(cells)
-        reach = batches.reach if self._has_many_alone else batches.quick_reach(placement)
+        reach = self._integrator(self._has_many_alone)[0]
         reached = [reach(step, placement, numbers, starts)._replace(maps=None) for step, numbers in self._steps]
         return _quick_indices(placement)(*self._indexing(cells, reached))
 
     def traced(self) -> Callable[[], None]:
         """Trace the propagators, which take longest to compile. Returns what can be compiled beside them."""
-        placement, cells = self.placement, np.zeros(self.cells_at_once * self.placement.size, np.int32)
-        if not self.is_costly or placement.size > 1:
+        if not self.is_costly or self.placement.size > 1:
             return lambda: None
-        is_quick = self._share is not None or not self._has_many_alone
-        reach, starts = batches.quick_reach(placement) if is_quick else batches.reach, self._starts(cells)
+        reach, size = self._integrator(self._share is None and self._has_many_alone)
+        placement, cells = self.placement, np.zeros(size, np.int32)
+        starts = self._starts(cells)
         lowered = [reach.lower(step, placement, numbers, starts) for step, numbers in self._steps]
 
         def compile_indices() -> None:
@@ -82,6 +85,13 @@ class Kernels:
         alone = 1 if self._share is None else 1 - self._share().served.mean()
         pairs = alone * math.prod(self._core) * len(self._setting.plant.inputs)
         return bool(pairs * len(self._setting.lengths) >= _MANY_BOXES)
+
+    def _integrator(self, is_for_many: bool) -> tuple[jax.stages.Wrapped, int]:
+        """And its cells at once. Unless they are many, it is the one that has been compiled for the blocks."""
+        at_once = batches.cells_at_once if is_for_many or self._share is None else batches.blocks_at_once
+        cost, inputs = sum(step.cost for step, _ in self._steps), len(self._setting.plant.inputs)
+        size = at_once(cost, inputs, math.prod(self._core), self.placement)
+        return batches.reach if is_for_many else batches.quick_reach(self.placement), size
 
     def _starts(self, cells: Integers) -> Floats:
         blocks = None if self._share is None else Blocks.single(len(self._axes), len(cells))

@@ -14,12 +14,20 @@ from jaxsym.abstraction.interface import Outlines
 from jaxsym.bounds.batches import BY_CELL
 from jaxsym.bounds.interface import Reached
 
+_PAIRS_OUTLINED = 2**17  # at once
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def compute_tiles(
-    kernel: Kernel, placement: Placement, params: Params, tiles: jax.Array, lanes: jax.Array
+    kernel: Kernel, placement: Placement, rounds: int, params: Params, tiles: jax.Array, lanes: jax.Array
 ) -> jax.Array:
-    return placement.spread(kernel, (WHOLE, SPLIT, SPLIT), SPLIT)(params, tiles, lanes)
+    def on_each_device(params: Params, tiles: jax.Array, lanes: jax.Array) -> jax.Array:
+        if rounds == 1:
+            return kernel(params, tiles, lanes)
+        parts = lax.map(lambda part: kernel(params, *part), (tiles.reshape(rounds, -1), lanes.reshape(rounds, -1)))
+        return parts.reshape(len(tiles), *parts.shape[2:])
+
+    return placement.spread(on_each_device, (WHOLE, SPLIT, SPLIT), SPLIT)(params, tiles, lanes)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -34,11 +42,14 @@ def index_cells(
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def store_tiles(
-    placement: Placement, table: jax.Array, fresh: jax.Array, places: jax.Array, lanes: jax.Array
+    placement: Placement, table: jax.Array, fresh: jax.Array, places: jax.Array, lanes: jax.Array | None
 ) -> jax.Array:
-    def store(share: jax.Array, fresh: jax.Array, places: jax.Array, lanes: jax.Array) -> jax.Array:
-        merged = jnp.where(_bits.lanes(lanes)[:, None, None], fresh, share.at[places].get(mode="clip"))
-        return share.at[places].set(merged, mode="drop")
+    """Only the `lanes` of each tile, or all."""
+
+    def store(share: jax.Array, fresh: jax.Array, places: jax.Array, lanes: jax.Array | None) -> jax.Array:
+        if lanes is not None:
+            fresh = jnp.where(_bits.lanes(lanes)[:, None, None], fresh, share.at[places].get(mode="clip"))
+        return share.at[places].set(fresh, mode="drop")
 
     return placement.spread(store, SPLIT, SPLIT)(table, fresh, places, lanes)
 
@@ -74,7 +85,7 @@ def outline(placement: Placement, axes: int, table: jax.Array, block: jax.Array)
     """Of the tiles' boxes in this `Block`. Also the greatest width (devices, n) on each axis."""
 
     def on_each_device(share: jax.Array, block: jax.Array) -> tuple[Outlines, jax.Array]:
-        size = min(len(share), max(1, placement.pairs_at_once(4 * axes) // (share.shape[2] * _bits.WORD)))
+        size = min(len(share), max(1, _PAIRS_OUTLINED // (share.shape[2] * _bits.WORD)))
 
         def add(number: jax.Array, found: tuple[Outlines, jax.Array]) -> tuple[Outlines, jax.Array]:
             start = jnp.minimum(number * size, len(share) - size).astype(jnp.int32)

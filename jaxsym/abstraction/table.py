@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsym import _bits
 from jaxsym._progress import progress_bar
-from jaxsym._runtime import Pace, float64
+from jaxsym._runtime import SPLIT, Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
 from jaxsym.abstraction.index_boxes import Kernel, Params
@@ -18,6 +18,7 @@ from jaxsym.abstraction.kernels import Kernels
 from jaxsym.bounds.interface import Setting, Shared
 
 _PAIRS_AT_ONCE = 2**16
+_ROUNDS_A_CALL = 8
 
 
 class Table:
@@ -64,18 +65,30 @@ class Table:
         if not self.layout.stored or not (wanted & ~self._explored).any():
             return
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            clearing = pool.submit(lambda: self._tiles)
             others = [pool.submit(task) for task in (self._kernels.traced(), meanwhile)]
+            self._kernels.by_block()
+            clearing.result()
             self._explore(wanted, progress)
             for task in others:
                 task.result()
 
-    def source(self, block: Block) -> tuple[Source, Arrays]:
-        layout, number = self.layout, self._placement.put(np.int32(block))
+    @property
+    def source(self) -> Source:
+        layout = self.layout
         if not layout.stored:
-            return sources.Recomputed(self._kernels.whole[0]), Arrays(None, self._kernels.whole[1], number)
-        if any(layout.relative):
-            return sources.Shifted(layout.room, layout.relative), Arrays(None, self._tiles, number)
-        return sources.Stored(len(layout.room)), Arrays(self._tiles, None, number)
+            return sources.Recomputed(self._kernels.whole[0])
+        return (
+            sources.Shifted(layout.room, layout.relative) if any(layout.relative) else sources.Stored(len(layout.room))
+        )
+
+    def arrays(self, block: Block, described: bool = False) -> Arrays:
+        number = self._placement.put(np.int32(block))
+        if not self.layout.stored:
+            return Arrays(None, self._kernels.whole[1], number)
+        shape = jax.ShapeDtypeStruct(self.shape, self._dtype, sharding=self._placement.sharding(SPLIT))
+        tiles = shape if described else self._tiles
+        return Arrays(None, tiles, number) if any(self.layout.relative) else Arrays(tiles, None, number)
 
     def widest(self, block: Block) -> Integers:
         return np.maximum(self._placement.get(self._outline(block)[1]).max(axis=0), 1)
@@ -211,16 +224,19 @@ class Table:
             self._explore_tiles(*self._kernels.plain, wanted & ~self._explored, progress)
 
     def _explore_tiles(self, kernel: Kernel, params: Params, missing: Words, progress: bool | None) -> None:
-        placement = self._placement
+        placement, size = self._placement, self._kernels.tiles_at_once(kernel.cost)
+        # A CPU is quickest on what fits its cache, and that is too little for a call of its own.
+        rounds = _ROUNDS_A_CALL if placement.on_cpu and self._share > _ROUNDS_A_CALL**2 * size else 1
 
         def compute(batch: tuple[Integers, Mask]) -> jax.Array:
             arguments = placement.argument((batch[0], missing[batch[0]]))
-            return storage.compute_tiles(kernel, placement, params, *arguments)
+            return storage.compute_tiles(kernel, placement, rounds, params, *arguments)
 
-        parts = self._batches(missing, self._kernels.tiles_at_once(kernel.cost), progress)
+        parts = self._batches(missing, rounds * size, progress)
         for (tiles, real), fresh in placement.overlapped(compute, parts):
             lanes, places = missing[tiles], np.where(real, tiles % self._share, self._share)
-            self._keep(storage.store_tiles, fresh, *placement.argument((places, lanes)))
+            some = None if rounds > 1 and (lanes == _bits.FULL).all() else lanes
+            self._keep(storage.store_tiles, fresh, *placement.argument((places, some)))
             self._explored[tiles[real]] |= lanes[real]
             self.integrated_pairs += int(np.bitwise_count(lanes[real]).sum()) * self.shape[2]
 
@@ -249,7 +265,7 @@ class Table:
             else:
                 arguments = placement.argument((tiles, wanted[tiles]))
                 kernel, params = self._kernels.whole
-                boxes = storage.compute_tiles(kernel, placement, params, *arguments)
+                boxes = storage.compute_tiles(kernel, placement, 1, params, *arguments)
             yield tiles[real], placement.get(boxes)[real]
 
     def _pairs(self, cells: Integers, choices: Integers) -> Integers:

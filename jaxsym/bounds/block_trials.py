@@ -46,7 +46,8 @@ class Trials:
         self._limits = [(-np.inf, np.inf)] * first + list(limits)
         self._rows = np.searchsorted(prepared.lengths, setting.holds)
         cost, inputs = prepared.propagator.cost, len(setting.plant.inputs)
-        self.batch = batches.cells_at_once(cost, inputs, int(self.shape.prod()), setting.placement)
+        self._is_compiled = False
+        self.batch = batches.blocks_at_once(cost, inputs, int(self.shape.prod()), setting.placement)
 
     def of_cells(self, cells: Integers) -> Reached:
         return self.of_blocks(cells, np.ones_like(cells))
@@ -67,7 +68,11 @@ class Trials:
                 self._prepared.propagator, placement, self._numbers, placement.argument(chosen)
             )
 
-        parts = [jax.tree.map(placement.get, x) for _, x in placement.overlapped(compute, range(0, len(packed), size))]
+        parts = [
+            jax.tree.map(placement.get, x)
+            for _, x in placement.overlapped(compute, range(0, len(packed), size), self._is_compiled)
+        ]
+        self._is_compiled = True
         return picked(joined(parts), slice(len(packed)))
 
     def entries(self, reached: Reached, sides: Integers) -> Entries:

@@ -1,5 +1,6 @@
 """Running a scalar program on batches of intervals."""
 
+import math
 from collections.abc import Container, Mapping, Sequence
 
 import jax.numpy as jnp
@@ -82,10 +83,13 @@ def _in_layers(program: Program, x: Sequence[Interval], table: Interval, signed:
     leaves: list[Array] = [
         jnp.array([[jnp.broadcast_to(end, shape) for end in x[nodes[name].detail]] for name in states]),
         jnp.stack(table, axis=1)[np.array([nodes[name].detail for name in terms], int)],
-        np.pad(numbers, ((0, sum(map(len, groups))), (0, 0))).reshape(-1, 2, *[1] * len(shape)),
+        numbers.reshape(-1, 2, *[1] * len(shape)),
     ]
-    values = jnp.concatenate([jnp.broadcast_to(part, (len(part), 2, *shape)) for part in leaves])
-    values = values.reshape(len(nodes), 2, -1)
+    values = jnp.zeros((len(nodes), 2, math.prod(shape)), dtype)
+    for names, part in zip((states, terms, fixed), leaves):
+        if names:  # one at a time, or XLA writes the whole array three times
+            part = jnp.broadcast_to(part, (len(part), 2, *shape)).reshape(len(part), 2, -1)
+            values = lax.dynamic_update_slice_in_dim(values, part, row[names[0]], 0)
     for group in groups:
         operands = []
         for column in np.array([[row[arg] for arg in nodes[name].args] for name in group], np.int32).T:

@@ -63,7 +63,8 @@ class Outlined(NamedTuple):
 
     inside: jax.Array  # words (B, A): the pairs that pass, if the action is decided
     decided: jax.Array  # (B, A): that box is wholly in the mask, or wholly out of it
-    hull: jax.Array  # (B, A, 2, watched axes): that box, in the table
+    first: PerAxis  # (B, A): that box, in the table
+    width: PerAxis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,7 +123,7 @@ class BoxTest(abc.ABC):
 
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         """What the test needs for the boxes of `cells`, or None if they do not suit it."""
-        return Data(boxes.source(block)[1], None, boxes.outlines(block))
+        return Data(boxes.arrays(block), None, boxes.outlines(block))
 
     def likely_data(self, boxes: Boxes) -> Data:
         """Arrays of the shapes that `prepare` will give, before any box is known."""
@@ -130,7 +131,7 @@ class BoxTest(abc.ABC):
         if boxes.layout.has_outlines:
             shapes = ((tiles, 2, n, self.actions), self.witness_type), ((tiles, self.actions), np.uint32)
             outlines = Outlines._make(jax.ShapeDtypeStruct(*x, sharding=self.placement.sharding(SPLIT)) for x in shapes)
-        return Data(boxes.source(Block.END)[1], None, outlines)
+        return Data(boxes.arrays(Block.END, described=True), None, outlines)
 
     @abc.abstractmethod
     def index(self, data: Data, mask: jax.Array, scratch: jax.Array) -> Index:
@@ -211,17 +212,18 @@ class CellTest(BoxTest):
     def outlined(self, index: Index, local: jax.Array) -> Outlined:
         assert index.data.outlines is not None
         hull, enabled = (jnp.asarray(part).at[local].get(mode="clip") for part in index.data.outlines)
-        start, stop = hull.astype(jnp.int32).transpose(1, 0, 3, 2)
-        hull = self._in_table(jnp.stack([start, jnp.minimum(stop, start + np.array(self.shape, np.int32))], axis=2))
-        first, width = (list(jnp.moveaxis(x, -1, 0)) for x in (hull[:, :, 0], hull[:, :, 1] - hull[:, :, 0]))
+        starts, stops = (list(hull[:, side].astype(jnp.int32).swapaxes(0, 1)) for side in (0, 1))
+        stops = [jnp.minimum(stop, start + size) for start, stop, size in zip(starts, stops, self.shape)]
+        first = [start >> bits for start, bits in zip(starts, self._coarseness)]
+        width = [-(-stop >> bits) - start for start, stop, bits in zip(first, stops, self._coarseness)]
         losing = counting.count(index.table, first, width)
-        cells = functools.reduce(jnp.multiply, [size.astype(float) for size in width], self._cells_an_entry)
-        return Outlined(jnp.where(losing == 0, enabled, 0), (losing == 0) | (losing == cells), hull)
+        cells = functools.reduce(jnp.multiply, width, jnp.int32(1 << sum(self._coarseness))).astype(jnp.uint32)
+        return Outlined(jnp.where(losing == 0, enabled, 0), (losing == 0) | (losing == cells), first, width)
 
     @property
-    def _cells_an_entry(self) -> int:
-        """Of the table."""
-        return 1
+    def _coarseness(self) -> Shape:
+        """On each axis, an entry of the table counts two to this power of cells."""
+        return (0,) * len(self.shape)
 
     def _parts(self, boxes: jax.Array, wanted: jax.Array | bool) -> tuple[PerAxis, PerAxis, jax.Array]:
         """First indices, widths, and which of the `wanted` pairs are enabled."""
@@ -237,4 +239,5 @@ class CellTest(BoxTest):
         return counting.count(index.table, first, width) == 0
 
     def _in_table(self, hull: jax.Array) -> jax.Array:
-        return hull
+        bits = np.array(self._coarseness, np.int32)
+        return (hull + np.stack([0 * bits, 2**bits - 1])) >> bits

@@ -1,7 +1,6 @@
 """Which box test serves a model. All of them give the same answers."""
 
 import dataclasses
-import math
 
 from jaxsym import _bits
 from jaxsym._types import Mask
@@ -9,13 +8,10 @@ from jaxsym.abstraction.interface import Block, Boxes
 from jaxsym.games.box_tests import BoxTest, CellTest, Data
 from jaxsym.games.erosion import NarrowTest, RowTest
 
-# Below this many cells a summed-area table is cheap, and its code serves every tau.
-SMALL_GRID = 2**17
 
-
-def candidates(boxes: Boxes, block: Block) -> list[BoxTest]:
+def candidates(boxes: Boxes) -> list[BoxTest]:
     """The tests that could serve, fastest first. The last always can."""
-    layout, source = boxes.layout, boxes.source(block)[0]
+    layout, source = boxes.layout, boxes.source
     pairs = 2**15 if layout.placement.on_cpu else 2**22
     tiles = 1 + pairs // (layout.actions * _bits.WORD) if layout.stored else layout.batch
     common = layout.room, layout.periodic, layout.actions, layout.placement
@@ -23,7 +19,7 @@ def candidates(boxes: Boxes, block: Block) -> list[BoxTest]:
     if len(layout.shape) > 1 and any(layout.relative):
         rows = RowTest(*common, 1, layout.relative)
         tests.append(dataclasses.replace(rows, batch=1 + pairs // (4 * layout.actions * rows.extent[1])))
-    elif len(layout.shape) > 1 and layout.stored and math.prod(layout.shape) >= SMALL_GRID and not layout.periodic[-1]:
+    elif len(layout.shape) > 1 and layout.stored and layout.is_fine and not layout.periodic[-1]:
         tests.append(NarrowTest(*common, tiles, source))
     tests.append(CellTest(*common, tiles, source))
     return [dataclasses.replace(test, batch=min(test.batch, test.share)) for test in tests]
@@ -31,16 +27,16 @@ def candidates(boxes: Boxes, block: Block) -> list[BoxTest]:
 
 def choose(boxes: Boxes, cells: Mask, block: Block) -> tuple[BoxTest, Data]:
     """The fastest test that the boxes of `cells` allow."""
-    *quick, general = candidates(boxes, block)
+    *quick, general = candidates(boxes)
     for test in quick:
         data = test.prepare(boxes, cells, block)
         if data is not None:
             return test, data
-    return general, Data(boxes.source(block)[1], None, boxes.outlines(block))
+    return general, Data(boxes.arrays(block), None, boxes.outlines(block))
 
 
 def likely(boxes: Boxes) -> BoxTest | None:
     """The test that `choose` will probably give for the ends. Long holds and uneven cells make boxes of many shapes."""
-    layout, (first, *others) = boxes.layout, candidates(boxes, Block.END)
+    layout, (first, *others) = boxes.layout, candidates(boxes)
     is_even = isinstance(first, RowTest) or all(layout.uniform)
     return first if not others or (is_even and layout.holds == (1,)) else None

@@ -106,17 +106,13 @@ class NarrowTest(CellTest):
         return _Eroder(self.shape[:-1], self.periodic[:-1], _bits.words_for(self.shape[-1]))
 
     @property
-    def _band(self) -> int:
-        """The table that watches for changes is coarse: bands of the first axis, by words of the last."""
-        return 1 if self.periodic[0] else 4
-
-    @property
-    def _cells_an_entry(self) -> int:
-        return self._band * _bits.WORD
+    def _coarseness(self) -> Shape:
+        """The table that watches for changes has bands of the first axis, by words of the last."""
+        return 0 if self.periodic[0] else 2, *[0] * (len(self.shape) - 2), 5
 
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         plan = self.plan(boxes.widest(block))
-        return None if plan is None else Data(boxes.source(block)[1], self.placement.put(plan), boxes.outlines(block))
+        return None if plan is None else Data(boxes.arrays(block), self.placement.put(plan), boxes.outlines(block))
 
     def likely_data(self, boxes: Boxes) -> Data:
         return super().likely_data(boxes)._replace(plan=self.placement.put(self.plan(np.ones(len(self.shape), int))))
@@ -133,14 +129,14 @@ class NarrowTest(CellTest):
         return self._eroder.scratch_shape
 
     def index(self, data: Data, mask: jax.Array, scratch: jax.Array) -> Index:
-        eroder, length = self._eroder, self.shape[-1]
+        eroder, length, band = self._eroder, self.shape[-1], 2 ** self._coarseness[0]
         columns = _bits.WORD * np.arange(eroder.words, dtype=np.int32)
         bit = length * jnp.arange(math.prod(eroder.rows), dtype=jnp.int32)[:, None] + columns
         flat = jnp.pad(mask[:, 0], (0, 1))
         rows = _shifted(counting.take(flat, bit >> 5), counting.take(flat, (bit >> 5) + 1), bit & 31)
         rows = (rows & _bits.pack(np.ones(length, bool))).reshape(*eroder.rows, -1)
-        losing = jnp.pad(lax.population_count(~rows), [(0, -len(rows) % self._band)] + [(0, 0)] * (rows.ndim - 1))
-        bands = functools.reduce(jnp.add, (losing[k :: self._band] for k in range(self._band)))
+        losing = jnp.pad(lax.population_count(~rows), [(0, -len(rows) % band)] + [(0, 0)] * (rows.ndim - 1))
+        bands = functools.reduce(jnp.add, (losing[k::band] for k in range(band)))
         table = counting.table_of_counts(bands, self.periodic, self.placement.on_cpu)
         return Index(data, table, eroder(data.plan, rows, scratch))
 
@@ -151,10 +147,6 @@ class NarrowTest(CellTest):
             number = number * most + size - 1
         word = self._eroder.start(jnp.maximum(number, 0), first[:-1]) + (first[-1] >> 5)
         return counting.take(index.scratch, word) >> (first[-1] & 31).astype(jnp.uint32) & 1 != 0
-
-    def _in_table(self, hull: jax.Array) -> jax.Array:
-        block = np.array([self._band, *[1] * (len(self.shape) - 2), _bits.WORD], np.int32)
-        return (hull + np.stack([0 * block, block - 1])) // block
 
 
 @dataclasses.dataclass(frozen=True)

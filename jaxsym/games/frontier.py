@@ -18,7 +18,7 @@ from jaxsym._runtime import SPLIT, WHOLE
 from jaxsym._types import Array
 from jaxsym.abstraction.interface import Arrays
 from jaxsym.games import counting
-from jaxsym.games.box_tests import BoxTest, Data, Index, Watch, middle
+from jaxsym.games.box_tests import BoxTest, Data, Index, Watch, hull, middle
 
 Carry = TypeVar("Carry")
 UNSEEN = np.uint32(2**32 - 1)
@@ -96,8 +96,8 @@ def _update_pre(
     start, work = test.placement.rank() * test.share, state.work
     open_cells = lax.dynamic_slice_in_dim(state.open, start, test.share)
 
-    def losing_in(hull: jax.Array) -> jax.Array:
-        return counting.count(index.table, list(hull[:, 0].T), list((hull[:, 1] - hull[:, 0]).T))
+    def losing_in(box: jax.Array) -> jax.Array:
+        return counting.count(index.table, list(box[:, 0].T), list((box[:, 1] - box[:, 0]).T))
 
     losing = losing_in(work.watch.hull)
     frontier = (losing != work.seen) & jnp.any(open_cells != 0, axis=1)
@@ -112,7 +112,7 @@ def _update_pre(
         work = work._replace(seen=jnp.where(frontier, work.seen, losing))
     if index.data.outlines is not None and not rule.grows:
         settle = functools.partial(_settle, test, index, terms, open_cells)
-        batch = min(test.share, 16 * test.batch)
+        batch = min(test.share, 4 * test.batch)
         work, frontier = in_batches(test, frontier, batch, test.share, settle, (work, frontier))[0]
 
     def test_batch(local: jax.Array, work: Work) -> Work:
@@ -150,10 +150,10 @@ def _settle(
     # One action that keeps every cell is enough, unless all that pass are asked for.
     is_decided = outlined.decided.all(axis=1)
     settled = jnp.where(terms.once, is_decided, serves.any(axis=1) | (is_decided & (passed == 0)))
-    hull = jnp.take_along_axis(outlined.hull, middle(serves)[:, None, None, None], 1, mode="promise_in_bounds")[:, 0]
+    around = hull(outlined.first, outlined.width, np.arange(test.actions) == middle(serves)[:, None])
     # A cell has no witness then, so any change in that hull brings the unit back here.
     witnesses = jax.tree.map(lambda part: jnp.zeros_like(part, shape=(len(local), *part.shape[1:])), work.watch[1])
-    new = Work(inside[:, None], passed[:, None], Watch(hull, witnesses), jnp.zeros(len(local), jnp.uint32), None)
+    new = Work(inside[:, None], passed[:, None], Watch(around, witnesses), jnp.zeros(len(local), jnp.uint32), None)
     places = jnp.where(settled, local, test.share)
     work = jax.tree.map(lambda whole, part: whole.at[places].set(part, mode="drop"), work, new)
     return work, frontier.at[places].set(False, mode="drop")

@@ -37,7 +37,7 @@ class Runner:
     def __init__(self, test: BoxTest, data: Data, layout: Layout, last: Rule, progress: bool | None) -> None:
         self._test, self._data, self._layout, self._progress, self._rule = test, data, layout, progress, last
         self._pace = Pace(64 * test.batch, test.placement)
-        is_small = layout.stored and math.prod(layout.shape) * layout.actions < _MANY_PAIRS
+        is_small = layout.stored and not layout.is_fine and math.prod(layout.shape) * layout.actions < _MANY_PAIRS
         self._play = test.placement.quickly(frontier.play, static=2, donated=(4,)) if is_small else frontier.play
 
     def pre(self, won: Mask, within: Mask, clear: Choices | None) -> Result:

@@ -56,7 +56,7 @@ def iterate(
 ) -> Values:
     """Arrays have the shape `layout.room`, but `prices` may be the same for all cells. `within` must be explored."""
     layout, placement = boxes.layout, boxes.layout.placement
-    test = cast(CellTest, choice.candidates(boxes, Block.END)[-1])
+    test = cast(CellTest, choice.candidates(boxes)[-1])
     widest = tuple(boxes.widest(Block.END).tolist()) if layout.stored else layout.shape
     windows, tiles = Windows.fitting(layout.room, widest, placement.memory() / 8), test.mask_shape[0]
 
@@ -71,7 +71,7 @@ def iterate(
     values = np.where(by_tile(target)[:, 0], 0, np.inf)
     start = _Tiles(values, np.zeros_like(usable), np.zeros((tiles, 2, target.ndim), np.int32), usable.max(axis=1) > 0)
     with float64(), progress_bar(progress, "cost", " rounds") as bar:
-        pairs, arrays = placement.put(_Pairs(priced, usable), SPLIT), boxes.source(Block.END)[1]
+        pairs, arrays = placement.put(_Pairs(priced, usable), SPLIT), boxes.arrays(Block.END)
         state = _State(placement.put(start, SPLIT), *placement.put((np.zeros((), np.int32), np.zeros((), bool))))
         pace, rounds = Pace(64 * test.batch, placement), 0
         while not state.done:  # the loop returns about once a second, for progress and Ctrl-C

@@ -46,7 +46,7 @@ def staged(problem):
     model = problem.abstract()
     with float64():
         model.table.explore(CellSets(problem.spec.promise, model.grid, model.measurement_error).free, False)
-        jax.block_until_ready(model.table.source(0)[1])
+        jax.block_until_ready(model.table.arrays(0))
     middle = time.perf_counter()
     solution = solve(model, problem.spec, progress=False)
     end = time.perf_counter()
