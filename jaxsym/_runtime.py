@@ -8,9 +8,9 @@ import dataclasses
 import functools
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.experimental
@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.typing import ArrayLike
 
-from jaxsym._types import Tree
+from jaxsym._types import Array, Tree
 
 Devices: TypeAlias = Sequence[jax.Device] | str | None  # a list, "all", or the default one
 Specs: TypeAlias = PartitionSpec | tuple[object, ...]  # one for all arguments or results, or a tree of them
@@ -110,7 +110,7 @@ class Placement:
         """For a jitted function whose first arguments are `static`, and which will not run for long in all."""
         if not self.on_cpu or jax.config.values["jax_disable_most_optimizations"]:
             return function
-        return _with_quick_options(function, static, donated, self.local().devices[0])
+        return _with_quick_options(cast(Hashable, function), static, donated, self.local().devices[0])
 
     def sharding(self, spec: PartitionSpec) -> jax.sharding.Sharding:
         if self.size == 1:
@@ -139,8 +139,8 @@ class Placement:
         """Zeros, split over the devices, of which no device ever holds the whole."""
         return jax.numpy.zeros(shape, dtype, device=self.sharding(SPLIT))
 
-    def get(self, array: jax.Array) -> np.ndarray:
-        if not array.is_fully_addressable and not array.is_fully_replicated:
+    def get(self, array: Array) -> np.ndarray:
+        if isinstance(array, jax.Array) and not array.is_fully_addressable and not array.is_fully_replicated:
             array = jax.jit(_identity, out_shardings=self.sharding(WHOLE))(array)
         return np.asarray(array)
 
@@ -199,7 +199,7 @@ def in_threads(
 
 @functools.cache
 def _with_quick_options(
-    function: jax.stages.Wrapped, static: int, donated: tuple[int, ...], device: jax.Device
+    function: Callable[..., object], static: int, donated: tuple[int, ...], device: jax.Device
 ) -> jax.stages.Wrapped:
     options = quick_options(device)
     return jax.jit(function, static_argnums=range(static), donate_argnums=donated, compiler_options=options)

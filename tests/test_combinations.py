@@ -12,11 +12,11 @@ import numpy as np
 import pairwise
 import plain
 import pytest
+from shared_maps import forced_sharing
 
 import jaxsym as js
 from jaxsym._runtime import Placement
-from jaxsym.abstraction import conflicts
-from jaxsym.bounds import sharing
+from jaxsym.abstraction import conflicts, interface
 from jaxsym.games import choice
 
 pytestmark = pytest.mark.unoptimised
@@ -43,6 +43,7 @@ OPTIONS = {
     "open": [False, True],
     "delay": [0, 0.25, 1],  # in periods
     "rate limit": [False, True],
+    "shared maps": [False, True],
 }
 # Which settings have each feature of the table of conflicts.
 FEATURES = {
@@ -67,6 +68,7 @@ IMPOSSIBLE = [
     {"discrete": True, "ignored": True},  # x+ depends on x
     {"arena": "row", "open": True},  # the outer cell is no shifted copy of the others
     {"discrete": True, "delay": 0.25},
+    {"shared maps": True, "bound": "growth"},
 ]
 
 
@@ -212,17 +214,18 @@ def force(setting, monkeypatch):
     """Returns the list to which the arenas that are used get added."""
     arenas, choose, used = choice.candidates, choice.choose, []
 
-    def forced(boxes, block):
-        wanted = "cell" if block and setting["between samples"] == "cell arena" else setting["arena"]
-        return arenas(boxes, block)[-1:] if wanted == "cell" else arenas(boxes, block)
-
-    def watched(*arguments):
-        arena, data = choose(*arguments)
+    def watched(boxes, cells, block):
+        with monkeypatch.context() as only_here:
+            if block and setting["between samples"] == "cell arena":
+                only_here.setattr(choice, "candidates", lambda boxes: arenas(boxes)[-1:])
+            arena, data = choose(boxes, cells, block)
         used.append(type(arena).__name__.removesuffix("Test").lower())
         return arena, data
 
-    monkeypatch.setattr(choice, "SMALL_GRID", 0)
-    monkeypatch.setattr(choice, "candidates", forced)
+    if setting["arena"] == "cell":
+        monkeypatch.setattr(choice, "candidates", lambda boxes: arenas(boxes)[-1:])
+    if setting["arena"] == "narrow" or setting["shared maps"]:  # tiles are then settled as one too
+        monkeypatch.setattr(interface, "FINE_GRID", 0)
     monkeypatch.setattr(choice, "choose", watched)
     if setting["accelerator"]:
         monkeypatch.setattr(Placement, "on_cpu", False)
@@ -330,40 +333,25 @@ def test_every_pair_of_options_occurs():
     values = [(name, value) for name, values in OPTIONS.items() for value in values]
     wanted = {(a, b) for a, b in itertools.combinations(values, 2) if a[0] != b[0] and possible(dict([a, b]))}
     assert wanted == set().union(*map(pairwise.pairs_in, SETTINGS))
-    for changes in SHARING, FEWER, FEEDBACK:
+    for changes in FEWER, FEEDBACK:
         occurring = {item for setting in with_each_value(changes) for item in setting.items()}
         assert occurring == {(name, value) for name, values in (OPTIONS | changes).items() for value in values}
 
 
 @pytest.mark.parametrize("setting", [pytest.param(s, marks=[] if s in QUICK else pytest.mark.slow) for s in SETTINGS])
 def test_combination(setting, monkeypatch):
-    used = force(setting, monkeypatch)
+    used, served = force(setting, monkeypatch), forced_sharing(monkeypatch) if setting["shared maps"] else []
     model = make_model(setting)
     controller = js.synthesize(model, goal_of(setting))
+    # No map gives the path across a jump, or across a change of input within a period.
+    is_cut = setting["finite axis"] == "mode" or setting["delay"] == 0.25
+    assert bool(served and served[0].any()) == setting["shared maps"] or (is_cut and model.between_samples)
     assert used[0] == setting["arena"] and model.stores_boxes == (setting["boxes"] == "stored")
     steps = {cell: controller.whole_steps[cell] for cell in plain.cells_of(controller.whole_steps >= 0)}
     assert steps == expected_steps(model, setting)
     is_timed = setting["goal"] not in ("stay", "stay until")
     assert controller.winning.sum() > 100 and (not is_timed or controller.steps.max() > 2), "too hard to test anything"
     check_promises(setting, controller)
-
-
-# Cells share maps only under a validated bound, and for a certain flow that has no paths and ignores no axis.
-SHARING = {"between samples": ["no"], "ignored": [False], "discrete": [False], "holds": [(1,)]}
-SHARING |= {"arena": ["cell", "narrow"], "bound": ["float64", "float32"], "uncertain": [False], "input slack": [0]}
-SHARING |= {"goal": ["stay", "reach and stay", "patrol"], "finite axis": ["none"], "open": [False]}
-SHARING |= {"delay": [0], "rate limit": [False]}
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("setting", with_each_value(SHARING))
-def test_combination_with_shared_maps(setting, monkeypatch):
-    shared, prepared = [], sharing.Prepared
-    monkeypatch.setattr(sharing, "FINE_GRID", 0)
-    monkeypatch.setattr(sharing, "_TOLERANCE", 1.0)  # this grid is coarse
-    monkeypatch.setattr(sharing, "Prepared", lambda *parts: shared.append(parts) or prepared(*parts))
-    test_combination(setting, monkeypatch)
-    assert shared
 
 
 # A formula must win the same cells in the same steps as the goal that it restates.

@@ -126,8 +126,8 @@ def cells_of(axes: tuple[AxisData, ...], numbers: Array) -> list[Cells]:
 
     def on(axis: AxisData) -> Cells:
         if isinstance(numbers, np.ndarray):
-            index = numbers.reshape(1, -1) // axis.stride % axis.room
-            return Cells._make(values[index] for values in axis.cells)
+            places = np.asarray(numbers.reshape(1, -1) // axis.stride % axis.room, int)
+            return Cells._make(values[places] for values in axis.cells)
         index = numbers.reshape(1, -1) // jnp.asarray(axis.stride, jnp.int32) % jnp.asarray(axis.room, jnp.int32)
         return pinned(Cells._make(jnp.asarray(values).at[index].get(mode="clip") for values in axis.cells))
 

@@ -18,7 +18,6 @@ from jaxsym.bounds.interface import Reached, Setting, Shared
 from jaxsym.enclosures.blocks import Blocks
 
 _COSTLY = 256  # operations a pair, beside which storing its box is negligible
-_MANY_BOXES = 2**23  # so many, integrated one by one, repay the longer compilation of better code
 
 
 class Kernels:
@@ -38,7 +37,7 @@ class Kernels:
 
     @property
     def cells_at_once(self) -> int:
-        return self._integrator(self._has_many_alone)[1]
+        return self._for_cells[1]
 
     @functools.cached_property
     def whole(self) -> tuple[Kernel, Params]:
@@ -59,7 +58,7 @@ class Kernels:
     def by_cell(self, cells: Integers) -> jax.Array:
         """Tiles for `cells_at_once` cells a device. The propagators and the indices are compiled apart."""
         placement, starts = self.placement, self._starts(cells)
-        reach = self._integrator(self._has_many_alone)[0]
+        reach = self._for_cells[0]
         reached = [reach(step, placement, numbers, starts)._replace(maps=None) for step, numbers in self._steps]
         return _quick_indices(placement)(*self._indexing(cells, reached))
 
@@ -67,7 +66,7 @@ class Kernels:
         """Trace the propagators, which take longest to compile. Returns what can be compiled beside them."""
         if not self.is_costly or self.placement.size > 1:
             return lambda: None
-        reach, size = self._integrator(self._share is None and self._has_many_alone)
+        reach, size = self._for_cells if self._share is None else self._integrator(0)
         placement, cells = self.placement, np.zeros(size, np.int32)
         starts = self._starts(cells)
         lowered = [reach.lower(step, placement, numbers, starts) for step, numbers in self._steps]
@@ -81,17 +80,22 @@ class Kernels:
         return compile_indices
 
     @functools.cached_property
-    def _has_many_alone(self) -> bool:
-        alone = 1 if self._share is None else 1 - self._share().served.mean()
-        pairs = alone * math.prod(self._core) * len(self._setting.plant.inputs)
-        return bool(pairs * len(self._setting.lengths) >= _MANY_BOXES)
+    def _for_cells(self) -> tuple[jax.stages.Wrapped, int]:
+        alone = 1 if self._share is None else 1 - float(self._share().served.mean())
+        return self._integrator(
+            alone * math.prod(self._core) * len(self._setting.plant.inputs) * len(self._setting.lengths)
+        )
 
-    def _integrator(self, is_for_many: bool) -> tuple[jax.stages.Wrapped, int]:
-        """And its cells at once. Unless they are many, it is the one that has been compiled for the blocks."""
-        at_once = batches.cells_at_once if is_for_many or self._share is None else batches.blocks_at_once
-        cost, inputs = sum(step.cost for step, _ in self._steps), len(self._setting.plant.inputs)
-        size = at_once(cost, inputs, math.prod(self._core), self.placement)
-        return batches.reach if is_for_many else batches.quick_reach(self.placement), size
+    def _integrator(self, boxes: float) -> tuple[jax.stages.Wrapped, int]:
+        """For so many boxes, with its cells at once. If it can, it is the very code that the blocks have used."""
+        cost, inputs, shares = (
+            sum(step.cost for step, _ in self._steps),
+            len(self._setting.plant.inputs),
+            bool(self._share),
+        )
+        reach, of_blocks = (batches.integrator(cost, count, shares, self.placement) for count in (boxes, 0))
+        at_once = batches.blocks_at_once if shares and reach is of_blocks else batches.cells_at_once
+        return reach, at_once(cost, inputs, math.prod(self._core), self.placement)
 
     def _starts(self, cells: Integers) -> Floats:
         blocks = None if self._share is None else Blocks.single(len(self._axes), len(cells))

@@ -25,7 +25,11 @@ class Stored:
 
     def __call__(self, arrays: Arrays, local: jax.Array, tiles: jax.Array, wanted: jax.Array) -> jax.Array:
         table = _by_block(arrays.split, self.axes)
-        return table.reshape(-1, *table.shape[2:]).at[local * table.shape[1] + arrays.block].get(mode="clip")
+        return (
+            table.reshape(-1, *table.shape[2:])
+            .at[local * table.shape[1] + cast(jax.Array, arrays.block)]
+            .get(mode="clip")
+        )
 
 
 @dataclasses.dataclass(frozen=True)

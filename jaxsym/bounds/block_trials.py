@@ -46,7 +46,7 @@ class Trials:
         self._limits = [(-np.inf, np.inf)] * first + list(limits)
         self._rows = np.searchsorted(prepared.lengths, setting.holds)
         cost, inputs = prepared.propagator.cost, len(setting.plant.inputs)
-        self._is_compiled = False
+        self._reach, self._is_compiled = batches.integrator(cost, 0, True, setting.placement), False
         self.batch = batches.blocks_at_once(cost, inputs, int(self.shape.prod()), setting.placement)
 
     def of_cells(self, cells: Integers) -> Reached:
@@ -64,9 +64,7 @@ class Trials:
 
         def compute(start: int) -> Reached:
             chosen = packed[np.arange(start, start + size).clip(max=len(packed) - 1)]
-            return batches.quick_reach(placement)(
-                self._prepared.propagator, placement, self._numbers, placement.argument(chosen)
-            )
+            return self._reach(self._prepared.propagator, placement, self._numbers, placement.argument(chosen))
 
         parts = [
             jax.tree.map(placement.get, x)
@@ -121,7 +119,7 @@ class Trials:
             for row, remainder, width in zip(maps.matrix, maps.remainder, cell):
                 radius = sum(np.abs(entry) * share for entry, share in zip(row, shares))
                 good &= remainder <= self.most * np.maximum(radius, width / 2)
-        return good.all(axis=(0, 1))
+        return np.asarray(good.all(axis=(0, 1)))
 
     def _cells(self, indices: Integers) -> list[Cells]:
         return [Cells._make(values[index] for values in axis) for axis, index in zip(self._starts, indices)]

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxsym._runtime import float64
 from jaxsym._types import Array, Floats, Integers
+from jaxsym.bounds.batches import LEAST_WORK
 from jaxsym.bounds.block_maps import BlockMaps, Entries, Imaging
 from jaxsym.bounds.block_trials import Trials, joined, picked
 from jaxsym.bounds.interface import Cells, Integrator, Prepared, Propagator, Reached, Setting, Shared
@@ -24,7 +25,6 @@ from jaxsym.enclosures.blocks import Blocks
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.programs.points import stored_on_accelerator
 
-LEAST_WORK = 5e8  # pairs, times lengths of hold, times cost: below it, sharing saves less than its code costs
 _MOST_PERIODS = 32  # up to which a hold that stops at every sample also gets a map there
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 2048
 _HARMLESS = 0.003  # a widening for which no cell is likely to lose
@@ -40,7 +40,7 @@ def shared(setting: Setting, prepare: Callable[[Setting], Prepared], stops_at_sa
     single, longest = prepare(setting), setting.holds[-1]
     shifting = [axis.cells for i, axis in enumerate(setting.grid.axes) if can_shift(setting, i)]
     pairs = setting.space.size // math.prod(shifting) * len(setting.plant.inputs)
-    if pairs * len(setting.lengths) * single.propagator.cost < LEAST_WORK:
+    if pairs * (longest if stops_at_samples else len(setting.lengths)) * single.propagator.cost < LEAST_WORK:
         return single
     # A cell's path is known from its boxes at these lengths, and only roughly between them.
     between = range(1, longest) if stops_at_samples and longest <= _MOST_PERIODS else 2 ** np.arange(32)

@@ -88,16 +88,18 @@ class Arena:
     def _ends(self, rule: Rule) -> Runner:
         """The boxes are integrated for the first game, and the games' code is compiled meanwhile."""
         if not self._runners:
-            self._first_rule, test = rule, choice.likely(self._boxes) if self.layout.stored else None
-            data = test and described(test.likely_data(self._boxes))
-            rules = [rule, *[Rule(grows=True)] * self._reaches, *[Rule(grows=False)] * (self.layout.holds != (1,))]
-
-            def compile_games() -> None:
-                for each in dict.fromkeys(rules) if test and data else ():
-                    Runner(test, data, self.layout, each, False).compile()
-
-            self._boxes.explore(self.free, self._progress, compile_games)
+            self._first_rule = rule
+            self._boxes.explore(self.free, self._progress, self._compile)
         return self._runner(Block.END)
+
+    def _compile(self) -> None:
+        if (test := choice.likely(self._boxes)) is None:
+            return
+        rules = [self._first_rule, *[Rule(grows=True)] * self._reaches]
+        if self.layout.holds != (1,):  # `pre` then takes this one
+            rules.append(Rule(grows=False))
+        for rule in dict.fromkeys(rules):
+            Runner(test, described(test.likely_data(self._boxes)), self.layout, rule, False).compile()
 
     def _runner(self, block: Block) -> Runner:
         if block not in self._runners:

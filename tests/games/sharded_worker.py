@@ -17,6 +17,7 @@ left, right = js.Box([-0.6, -0.4], [-0.2, 0.4]), js.Box([0.2, -0.4], [0.6, 0.4])
 for problem in [
     pendulum.replace(spec=js.Visit([left, right]), tau=0.4, between_samples=True),
     upright.make(401, 5),
+    upright.make(301, 5).replace(bound=js.Validated(), holds=[1, 2]),
     upright.make(101, 5).replace(memory=1),
     examples.load("vehicle"),
 ]:

@@ -6,6 +6,7 @@ import plain
 import pytest
 
 import jaxsym as js
+from jaxsym.abstraction import interface
 from jaxsym.checks.certificate import faults
 from jaxsym.games import choice
 from jaxsym.games.arena import Arena
@@ -69,7 +70,7 @@ def steps_of(controller):
 )
 def test_games_equal_the_plain_solver(name, monkeypatch):
     if name == "narrow":
-        monkeypatch.setattr(choice, "SMALL_GRID", 0)
+        monkeypatch.setattr(interface, "FINE_GRID", 0)
     nontrivial = set()
     for seed in range(3):
         model, post, rng = random_problem(name, seed)

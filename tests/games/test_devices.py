@@ -13,8 +13,9 @@ import pytest
 
 import jaxsym as js
 from jaxsym import examples
-from jaxsym.abstraction import storage
-from jaxsym.games import choice, frontier
+from jaxsym.abstraction import interface, storage
+from jaxsym.bounds import batches
+from jaxsym.games import frontier
 
 WORKER = Path(__file__).with_name("sharded_worker.py")
 
@@ -44,7 +45,7 @@ def test_devices_and_processes_give_the_same_bits():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     first, second = digests(start(address, "0"), start(address, "1"))
-    assert len(one) == 4 and one == four == first == second
+    assert len(one) == 5 and one == four == first == second
 
 
 @pytest.mark.unoptimised
@@ -67,15 +68,16 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
 
     hot = {
         storage: {
-            **{"compute_tiles": 2, "compute_cells": 2, "store_tiles": 1, "store_cells": 1},
-            **{"fetch_tiles": 1, "fetch_pairs": 1, "largest": 0},
+            **{"compute_tiles": 3, "index_cells": 2, "store_tiles": 1, "store_cells": 1},
+            **{"fetch_tiles": 1, "fetch_pairs": 1, "outline": 2},
         },
+        batches: {"reach": 2},
         frontier: {"play": 2},
     }
     for module, names in hot.items():
         for name, static in names.items():
             spy(module, name, static)
-    monkeypatch.setattr(choice, "SMALL_GRID", 50_000)
+    monkeypatch.setattr(interface, "FINE_GRID", 50_000)
     examples.load("vehicle").solve()
     examples.load("dcdc").solve()
     examples.load("pendulum").replace(eta=0.2).solve()
