@@ -45,7 +45,8 @@ class Kernels:
         if self._share is None:
             return self.plain
         (kernel, params), (propagator, numbers, *_) = self.plain, self._share().whole
-        numbers = self.placement.put(numbers)
+        with float64():  # whoever asks first
+            numbers = self.placement.put(numbers)
         return dataclasses.replace(kernel, propagators=(propagator,)), params._replace(propagators=(numbers,))
 
     def by_block(self) -> tuple[Kernel, Params, Mask] | None:

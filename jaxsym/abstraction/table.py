@@ -60,6 +60,7 @@ class Table:
         self._stored: jax.Array | None = None
         self._outlines: dict[Block, tuple[Outlines, jax.Array]] = {}
 
+    @float64()
     def explore(self, cells: Mask, progress: bool | None, meanwhile: Callable[[], None] = lambda: None) -> None:
         wanted = self._core_words(cells)
         if not self.layout.stored or not (wanted & ~self._explored).any():
@@ -210,6 +211,7 @@ class Table:
         core = np.asarray(cells.any(axis=left_out, keepdims=True)) if left_out else cells
         return _bits.padded(_bits.pack(_bits.padded(core, self.core_shape).ravel()), self.shape[:1])
 
+    @float64()
     def _explore(self, wanted: Words, progress: bool | None = None) -> None:
         """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
         if not self.layout.stored or not (wanted & ~self._explored).any():

@@ -97,9 +97,7 @@ CASES = {
         400,
     ),
     "a jump in f": Case(friction, CIRCLE, {"measurement_error": 0.002}, NOISY, True, 40),
-    "float32, recomputed": Case(
-        friction, CIRCLE, {"bound": js.Validated("float32"), "memory": 1, "holds": [2]}, {}, True, 40
-    ),
+    "float32": Case(friction, CIRCLE, {"bound": js.Validated("float32"), "holds": [2]}, {}, True, 40),
     "kinks, mu": Case(saturated, LOGARITHMIC, {"mu": 0.1}, NOISY, True),
     "walls": Case(tanks, [js.uniform_axis(0, 1, 131), js.uniform_axis(0, 1, 139)], {"holds": [1, 2]}, {}, True, 100),
     "between samples, open": Case(spring, OPEN, {"holds": [1, 7], **BETWEEN}, {"disturbance": [0.05, 0.02]}),
@@ -108,7 +106,7 @@ CASES = {
     "discrete": Case(henon, SQUARE, {"holds": [1, 4]}, {"discrete": True, "disturbance": 0.003}),
     "an ignored axis": Case(cart, ROAD, {"holds": [1, 8]}),
     "an ignored axis, read": Case(cart, ROAD, {"holds": [4], "admissible": lambda x, u: x[0] * u[0] - 0.6, **BETWEEN}),
-    "modes and a jump": Case(switched, [MODES, *SQUARE], {"holds": [1, 3]}, {"jump": thermostat}, True),
+    "modes and a jump": Case(switched, [MODES, *SQUARE], {"holds": [1, 3]}, {"jump": thermostat}),
     "a clock": Case(timed, [TICKS, *SQUARE], {"holds": [1, 4], **BETWEEN}),
     "a delay": Case(spring, SQUARE, {"holds": [2, 6], "delay": TAU / 2}),
 }
@@ -142,7 +140,7 @@ def true_run(case, x, u, acting, signs, rng):
 def real_boxes(model, cells):
     """(ends or paths, lo or hi, holds, M, P, axes of the grid), for cells of the space."""
     kernels = model.table._kernels
-    (kernel, params), everywhere = kernels.whole, starts(kernels._setting, [False] * model.grid.ndim)
+    params, everywhere = kernels.whole[1], starts(kernels._setting, [False] * model.grid.ndim)
     batch = [Cells._make(values[None, index] for values in axis) for axis, index in zip(everywhere, cells.T)]
     with float64():
         reached = jax.jit(kernels.by_block()[0].propagators[0].__call__)(params.propagators[0], batch)
@@ -164,7 +162,7 @@ def test_runs_from_the_corners_keep_to_their_boxes(name, monkeypatch):
     assert shares.mean() > 0.3 and (shares.all() or case.is_rough or shares.mean() > 0.8)
     assert not (case.is_rough and served[0].all()), "some cells should be integrated alone"
     # The true runs are themselves less exact across a jump.
-    doubt = TAU / case.steps if case.f in (wheel, friction) else 1e-5 if case.is_rough else 1e-8
+    doubt = TAU / case.steps if case.f in (wheel, friction) else 1e-5 if case.is_rough else 1e-9
 
     for (choice, u), corner in itertools.product(enumerate(INPUTS), itertools.product([-1, 1], repeat=grid.ndim)):
         signs = np.where(rng.random((len(cells), 1)) < 0.6, corner, rng.choice([-1, 1], cells.shape))
@@ -181,8 +179,9 @@ def test_runs_from_the_corners_keep_to_their_boxes(name, monkeypatch):
                 enabled &= model.successors(cells, choice, hold=hold, acting=acting)[2]
                 low, high = boxes[path, :, model.holds.index(hold), choice][:, enabled & shares]
                 assert (enabled & shares).mean() > 0.1
-                assert (np.min(states, axis=0)[enabled & shares] >= low - doubt).all()
-                assert (np.max(states, axis=0)[enabled & shares] <= high + doubt).all()
+                tried = np.array(states)[:, enabled & shares]
+                beyond = np.maximum(low - tried, tried - high).max(axis=(0, 1))
+                assert (beyond <= doubt).all(), (hold, path, beyond)
                 if not path and not grid.is_open:
                     found = grid.locate(end + error * signs)[enabled]
                     assert (found >= 0).all() and ((found - lo[enabled]) % grid.shape <= (hi - lo)[enabled]).all()
