@@ -12,7 +12,7 @@ SOURCE = Path(jaxsym.__file__).parent
 FILES = {".".join(path.relative_to(SOURCE).with_suffix("").parts): path for path in sorted(SOURCE.rglob("*.py"))}
 # A part may import from earlier lines only, and from the private helpers.
 LAYERS = [
-    "geometry programs logic",
+    "geometry programs logic compilation",
     "enclosures following",
     "plants",
     "bounds",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsym._runtime import float64
+from jaxsym._runtime import Placement, float64
 from jaxsym.checks import exact
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.intervals import INTERVAL_OPS, Interval
@@ -74,12 +74,15 @@ def check_arithmetic(dtype: type, operations: dict[str, Operation] = OPERATIONS)
     """Run the operations on JAX's default device. Each result must hold the true values at its operands' ends."""
     ends = _hard_intervals(dtype)
     with float64():
-        results = jax.device_get(jax.jit(lambda both: [op.enclose(both) for op in operations.values()])(ends))
+        usual = jax.jit(lambda both: [op.enclose(both) for op in operations.values()])
+        results = [jax.device_get(code(ends)) for code in (usual, Placement.of(None).quickly(usual, static=0))]
     values, faults = 0, []
     with decimal.localcontext(exact.CONTEXT):
-        for (name, operation), (lo, hi) in zip(operations.items(), results):
+        for (name, operation), *ways in zip(operations.items(), *results):
+            # Each way of compiling must hold them, so their common part must.
+            lo, hi = np.fmax(*(way.lo for way in ways)), np.fmin(*(way.hi for way in ways))
             truth, misses = functools.cache(operation.truth), []
-            defined = np.flatnonzero(lo <= hi)
+            defined = np.flatnonzero(np.logical_or(*(way.lo <= way.hi for way in ways)))
             for k in defined:
                 for point in itertools.product(*(set(pair.tolist()) for pair in ends[: operation.operands, :, k])):
                     value = truth(*map(Decimal, point))

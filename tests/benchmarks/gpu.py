@@ -23,9 +23,11 @@ from measure import heading, row
 import jaxsym as js
 from jaxsym import examples
 from jaxsym._runtime import Placement, float64
-from jaxsym.abstraction import storage
+from jaxsym.abstraction.kernels import Kernels
+from jaxsym.bounds import block_trials
 from jaxsym.checks import arithmetic
 from jaxsym.examples import upright
+from jaxsym.games.arena import Arena
 from jaxsym.programs.points import pinned
 
 # docs/gpu.md says why the margins cover these.
@@ -43,8 +45,9 @@ PROBLEMS = {
     "upright": lambda: upright.make(2049).replace(bound=js.Validated()),
     "upright, by hand": lambda: upright.make(2049),
     "vehicle, float32": lambda: examples.load("vehicle").replace(bound=js.Validated("float32")),
-    "balance, holds": lambda: examples.load("balance").replace(eta=0.01, bound=js.Validated(), holds=[1, 2, 4]),
+    "pursuit": lambda: examples.load("pursuit"),
     "least energy": lambda: with_cost(examples.load("least-energy")),
+    "balance, holds": lambda: examples.load("balance").replace(eta=0.01, bound=js.Validated(), holds=[1, 2, 4]),
     "upright, float32": lambda: upright.make(2049).replace(bound=js.Validated("float32")),
     "upright, not stored": lambda: upright.make(2049).replace(bound=js.Validated(), memory=1),
     "upright, late": lambda: upright.make(513, 5).replace(bound=js.Validated(), delay=0.15),
@@ -69,14 +72,13 @@ class Spy:
 
     def __init__(self, function, calls, width):
         self.function, self.calls, self.width, self.answers = function, calls, width, {}
-        self.lower = self.trace = mock.Mock()  # nothing is to be compiled ahead for the CPU
 
     def __call__(self, *args, **keywords):
         key = self.function.__name__, *map(kind, jax.tree.leaves((args, keywords)))
         self.calls.setdefault(key, Call(self.function, args, keywords))
         if self.function.__name__ in ("play", "_play"):
             raise GameReachedError
-        if self.function.__module__ != storage.__name__:  # its answers decide which code comes next
+        if sys._getframe(1).f_globals["__name__"] == block_trials.__name__:  # these answers decide which code is next
             return self.function(*args, **keywords)
         if key not in self.answers:
             traced = self.function.trace(*args, **keywords)
@@ -113,6 +115,9 @@ def calls_of(problem, gpu):
     with contextlib.ExitStack() as stack:
         pretence = {"on_cpu": False, "memory": lambda _: deviceless.GPUS[gpu].memory * 3 // 4, "zeros": zeros}
         stack.enter_context(mock.patch.multiple(Placement, **pretence))
+        # Nothing is to be compiled ahead for the CPU.
+        stack.enter_context(mock.patch.object(Kernels, "traced", lambda _: lambda: None))
+        stack.enter_context(mock.patch.object(Arena, "_compile"))
         for module, name in hot_functions():
             stack.enter_context(mock.patch.object(module, name, Spy(getattr(module, name), calls, width)))
         model = problem.abstract()

@@ -22,7 +22,7 @@ def work(name, size):
 
 def tenfold():
     measure.heading("Problem", "Cells", "Rounds", "Time (s)", "ns a pair and round", "Peak (GB)")
-    for name, sizes in ("upright", (649, 2053)), ("upright with holds", (103, 325)), ("balance", (0.06, 0.019)):
+    for name, sizes in ("upright", (649, 2053)), ("upright with holds", (325, 1027)), ("balance", (0.06, 0.019)):
         for size in sizes:
             run = measure.worker(__file__, name, size)
             measure.row(
