@@ -83,20 +83,15 @@ class Kernels:
     @functools.cached_property
     def _for_cells(self) -> tuple[jax.stages.Wrapped, int]:
         alone = 1 if self._share is None else 1 - float(self._share().served.mean())
-        return self._integrator(
-            alone * math.prod(self._core) * len(self._setting.plant.inputs) * len(self._setting.lengths)
-        )
+        pairs = alone * math.prod(self._core) * len(self._setting.plant.inputs)
+        return self._integrator(pairs * len(self._setting.lengths))
 
     def _integrator(self, boxes: float) -> tuple[jax.stages.Wrapped, int]:
         """For so many boxes, with its cells at once. If it can, it is the very code that the blocks have used."""
-        cost, inputs, shares = (
-            sum(step.cost for step, _ in self._steps),
-            len(self._setting.plant.inputs),
-            bool(self._share),
-        )
+        cost, shares = sum(step.cost for step, _ in self._steps), self._share is not None
         reach, of_blocks = (batches.integrator(cost, count, shares, self.placement) for count in (boxes, 0))
         at_once = batches.blocks_at_once if shares and reach is of_blocks else batches.cells_at_once
-        return reach, at_once(cost, inputs, math.prod(self._core), self.placement)
+        return reach, at_once(cost, len(self._setting.plant.inputs), math.prod(self._core), self.placement)
 
     def _starts(self, cells: Integers) -> Floats:
         blocks = None if self._share is None else Blocks.single(len(self._axes), len(cells))

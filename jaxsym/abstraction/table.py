@@ -12,6 +12,7 @@ from jaxsym._progress import progress_bar
 from jaxsym._runtime import SPLIT, Pace, float64
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
+from jaxsym.abstraction.hulls import around_actions
 from jaxsym.abstraction.index_boxes import Kernel, Params
 from jaxsym.abstraction.interface import Arrays, Block, Layout, Outlines, Source
 from jaxsym.abstraction.kernels import Kernels
@@ -63,7 +64,7 @@ class Table:
     @float64()
     def explore(self, cells: Mask, progress: bool | None, meanwhile: Callable[[], None] = lambda: None) -> None:
         wanted = self._core_words(cells)
-        if not self.layout.stored or not (wanted & ~self._explored).any():
+        if not self._lacks(wanted):
             return
         with concurrent.futures.ThreadPoolExecutor(1) as pool:
             clearing = pool.submit(lambda: self._tiles)
@@ -79,9 +80,9 @@ class Table:
         layout = self.layout
         if not layout.stored:
             return sources.Recomputed(self._kernels.whole[0])
-        return (
-            sources.Shifted(layout.room, layout.relative) if any(layout.relative) else sources.Stored(len(layout.room))
-        )
+        if any(layout.relative):
+            return sources.Shifted(layout.room, layout.relative)
+        return sources.Stored(len(layout.room))
 
     def arrays(self, block: Block, described: bool = False) -> Arrays:
         number = self._placement.put(np.int32(block))
@@ -133,38 +134,8 @@ class Table:
         with float64():
             for tiles, boxes in self.read(cells):
                 chosen = np.unpackbits(by_tile[tiles], axis=-1, count=layout.actions, bitorder="little")
-                found[:, :, tiles] = _around(boxes, chosen, layout)
+                found[:, :, tiles] = around_actions(boxes, chosen, layout)
         return self._placed(numbers, lambda core: found.reshape(*found.shape[:2], -1).take(core, axis=-1))
-
-    def by_tile(self, values: np.ndarray) -> np.ndarray:
-        """From an array (*shape, ...) to a copy (tiles, 32, ...). No axis may be relative."""
-        rest = values.shape[len(self.core_shape) :]
-        rows = _bits.padded(values, (*self.core_shape, *rest)).reshape(-1, *rest)
-        return np.pad(rows, [(0, self.shape[0] * _bits.WORD - len(rows))] + [(0, 0)] * len(rest)).reshape(
-            -1, _bits.WORD, *rest
-        )
-
-    def by_cell(self, tiles: Mask) -> Mask:
-        core = tiles.ravel()[: math.prod(self.core_shape)].reshape(self.core_shape)
-        return core[tuple(map(slice, self.layout.shape))]
-
-    def tile_hulls(self, tiles: Integers, actions: Choices) -> Integers:
-        """Like `boxes`, for whole tiles: a box around those of the `actions` (P, 32, octets) of all their cells.
-
-        It is 0 if one of them is disabled. Only if `layout.has_outlines`.
-        """
-        layout, found = self.layout, []
-        words = np.stack(
-            [_bits.pack(actions[..., k // 8] & np.uint8(1 << k % 8))[:, 0] for k in range(layout.actions)], 1
-        )
-        unused = (words == 0)[:, None]
-        for block in list(Block)[: 1 + layout.has_paths]:
-            hull, enabled = (self._placement.get(part)[tiles] for part in self._outline(block)[0])
-            start = np.where(unused, np.iinfo(hull.dtype).max, hull[:, 0]).min(axis=-1)
-            width = np.where(unused, 0, hull[:, 1]).max(axis=-1) - start
-            is_box = (words & ~enabled == 0).all(axis=1) & (width > 0).all(axis=1)
-            found.append(np.stack([start.T, np.minimum(width, layout.shape).T]) * is_box)
-        return np.stack(found)
 
     def _placed(self, numbers: Integers, of_core: Callable[[Integers], Integers]) -> Integers:
         """The channels (C, ..., P) of the cells that stand for `numbers` in the core, moved to where those are."""
@@ -198,6 +169,10 @@ class Table:
             self._stored, self._explored = self._placement.zeros(self.shape, self._dtype), self._explored * 0
         return self._stored
 
+    def _lacks(self, wanted: Words) -> bool:
+        """Whether some of these lanes should be stored, and are not. An interrupt may have taken the table away."""
+        return self.layout.stored and bool((wanted if self._stored is None else wanted & ~self._explored).any())
+
     def _outline(self, block: Block) -> tuple[Outlines, jax.Array]:
         if block not in self._outlines:
             number = self._placement.put(np.int32(block))
@@ -214,7 +189,7 @@ class Table:
     @float64()
     def _explore(self, wanted: Words, progress: bool | None = None) -> None:
         """Compute and keep the boxes of the lanes in `wanted` that have none yet."""
-        if not self.layout.stored or not (wanted & ~self._explored).any():
+        if not self._lacks(wanted):
             return
         jax.block_until_ready(self._tiles)
         if (by_block := self._kernels.by_block()) is not None:
@@ -314,20 +289,3 @@ class Table:
                     jax.block_until_ready(self._stored)
                     pace.lap()
                     queued = 0
-
-
-def _around(boxes: Integers, chosen: Integers, layout: Layout) -> Integers:
-    """(C, holds, tiles, 32): hulls of those of the `boxes` (tiles, C, A, 32) that are `chosen` (tiles, 32, A)."""
-    n, holds, limits = len(layout.shape), len(layout.holds), np.iinfo(boxes.dtype)
-    # With the actions first, each step of a reduction is one long array operation.
-    by_input = boxes.reshape(len(boxes), -1, 2, n, holds, layout.actions // holds, _bits.WORD)
-    first, width = np.ascontiguousarray(by_input.transpose(2, 5, 1, 3, 4, 0, 6))
-    chosen = chosen.reshape(len(boxes), _bits.WORD, holds, -1).transpose(3, 2, 0, 1)[:, None, None]
-    # The least number for a chosen action, and the greatest for any other, which a minimum then passes over.
-    floor = -chosen.astype(boxes.dtype, order="C") ^ limits.max
-    lo, hi = np.maximum(first, floor).min(axis=0), np.minimum(first + width, ~floor).max(axis=0)
-    enabled = (np.maximum(width[:, :, :1], floor).min(axis=0) > 0) & (lo < hi)
-    # A hull that is wider than its axis goes all the way round, or must be seen to leave the grid.
-    widest = np.add(layout.shape, np.logical_not(layout.periodic)).reshape(n, 1, 1, 1)
-    hulls = np.stack([lo, np.minimum(hi.astype(np.int64) - lo, widest)], axis=1) * enabled[:, None]
-    return hulls.reshape(-1, *hulls.shape[3:])

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsym._runtime import in_threads
 from jaxsym._types import Choices, Integers, Mask, Steps
+from jaxsym.abstraction import hulls
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.acceptance import acceptance_faults
 from jaxsym.checks.costs import cost_faults
@@ -111,15 +112,16 @@ class _Claim:
 
     def _off_settled_tiles(self, cells: Mask, allowed: Choices) -> Mask:
         """The `cells`, less each tile of them that passes as a whole, by one box around all the boxes it allows."""
-        table = self._model.table
-        if not table.layout.has_outlines or not (cells & (self._steps == 0)).any():
+        table, layout = self._model.table, self._model.table.layout
+        if not layout.has_outlines or not (cells & (self._steps == 0)).any():
             return cells
-        tiles = table.by_tile(cells)
-        numbers = np.flatnonzero(tiles.any(axis=1) & ~table.by_tile(cells & (self._steps != 0)).any(axis=1))
-        hulls = table.tile_hulls(numbers, table.by_tile(allowed)[numbers] * tiles[numbers, :, None])
+        table.explore(cells, progress=False)
+        tiles, counting = (hulls.by_tile(mask, layout) for mask in (cells, cells & (self._steps != 0)))
+        numbers = np.flatnonzero(tiles.any(axis=1) & ~counting.any(axis=1))
+        boxes = hulls.around_tiles(table, numbers, hulls.by_tile(allowed, layout)[numbers] * tiles[numbers, :, None])
         # With no steps to count, the length of a hold matters only to a monitor, and one period asks most.
-        tiles[numbers] &= self._broken(np.zeros(len(numbers), np.int32), 1, hulls)[:, None]
-        return table.by_cell(tiles)
+        tiles[numbers] &= self._broken(np.zeros(len(numbers), np.int32), 1, boxes)[:, None]
+        return hulls.by_cell(tiles, layout)
 
     def _in_doubt(self, numbers: Integers, allowed: Choices) -> Choices:
         """The cells' allowed actions (P, octets), less those that pass together, by one box around all their boxes."""
@@ -131,11 +133,11 @@ class _Claim:
             _FEW_PAIRS, len(numbers) * (len(machine.holds) + machine.actions / 8)
         ):
             return left
-        hulls, lengths = table.hulls(numbers, allowed), np.repeat(machine.holds, len(machine.inputs))
+        around, lengths = table.hulls(numbers, allowed), np.repeat(machine.holds, len(machine.inputs))
         steps = self._steps.take(numbers)
 
         def check(place: int) -> Mask:
-            return ~self._broken(steps, machine.holds[place], hulls[..., place, :])
+            return ~self._broken(steps, machine.holds[place], around[..., place, :])
 
         for place, passes in in_threads(check, range(len(machine.holds))):
             left &= ~(passes[:, None] * np.packbits(lengths == machine.holds[place], bitorder="little"))

@@ -64,7 +64,7 @@ def problem_of(name):
 
 
 def level_set():
-    """The share of `Air3d` that is safe for 2.8 s, at the lowest accuracy and on as many nodes as `pursuit` has cells."""
+    """Where `Air3d` is safe for 2.8 s, at the lowest accuracy and on as many nodes as `pursuit` has cells."""
     import hj_reachability as hj
     import numpy as np
 
