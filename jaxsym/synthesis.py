@@ -48,7 +48,7 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
     with float64():
         # Where a task ends no game vouches for the input, but the controller still gives one.
         last = cells.targets[-1] if spec.promise.ends and cells.targets else cells.until
-        parting = None if model.admissible is None or last is None else admitted(model.table, last)
+        parting = None if model.admissible is None or last is None else admitted(model.table, model.plant, last)
         if parting is not None and last is not None:
             last &= parting.any(axis=-1)
         # A target with no cell settles the matter, and nothing needs to be integrated.

@@ -9,6 +9,8 @@ from jaxsym import _bits
 from jaxsym._types import Choices, Integers, Mask
 from jaxsym.abstraction.index_boxes import Disabled
 from jaxsym.abstraction.table import Table
+from jaxsym.bounds.stops import is_followed_off_grid
+from jaxsym.plants.plant import Plant
 
 
 class PairCounts(NamedTuple):
@@ -34,12 +36,13 @@ def count_pairs(table: Table, cells: Mask) -> PairCounts:
     return PairCounts(*totals)
 
 
-def admitted(table: Table, cells: Mask) -> Choices:
+def admitted(table: Table, plant: Plant, cells: Mask) -> Choices:
     """For the `cells`, the actions that are known to be admissible, whether or not they stay on the grid."""
     n, actions = cells.ndim, table.layout.actions
+    may_leave = np.repeat(np.equal(table.layout.holds, 1) | is_followed_off_grid(plant), len(plant.inputs))[:, None]
     core = np.zeros((table.shape[0], _bits.WORD, -(-actions // 8)), np.uint8)
     for tiles, boxes in table.read(cells):
-        passed = (boxes[:, n] > 0) | (boxes[:, 0] == Disabled.LEFT_GRID)
+        passed = (boxes[:, n] > 0) | (boxes[:, 0] == Disabled.LEFT_GRID) & may_leave
         core[tiles] = np.packbits(passed.transpose(0, 2, 1), axis=-1, bitorder="little")
     by_cell = core.reshape(-1, core.shape[-1])[: math.prod(table.core_shape)].reshape(*table.core_shape, -1)
     whole = np.broadcast_to(by_cell, (*table.layout.room, core.shape[-1]))[tuple(map(slice, cells.shape))]

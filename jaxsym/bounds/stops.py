@@ -40,8 +40,7 @@ def for_validated(
 
     With `together`, a flow has only the walls that stand under every input.
     """
-    still = _still(plant, error)
-    has_roots = any(plant.graph.nodes[name].op in ("sqrt", "pow") for name in plant.graph.needed(plant.rates))
+    still, has_roots = _still(plant, error), _has_roots(plant)
     if plant.system.discrete:
         holds = _faces_of_map(plant, grid, error)
         # A map is only read on the grid, so the start may be cut to it whatever the map does.
@@ -119,6 +118,15 @@ def for_hand_made(plant: Plant, grid: Grid, error: np.ndarray) -> list[Stops]:
                     holds[face.axis, face.side, chosen] = found[0]
     still, holds = (np.asarray(claims.all(axis=-1, keepdims=True)) for claims in (_still(plant, error), holds))
     return _stops(plant, still, holds)
+
+
+def is_followed_off_grid(plant: Plant) -> bool:
+    """A map with a root has walls at the ends of the grid, so its boxes may miss a run that has left."""
+    return not (plant.system.discrete and _has_roots(plant))
+
+
+def _has_roots(plant: Plant) -> bool:
+    return any(plant.graph.nodes[name].op in ("sqrt", "pow") for name in plant.graph.needed(plant.rates))
 
 
 def _batches(plant: Plant) -> list[slice]:

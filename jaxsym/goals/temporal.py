@@ -75,7 +75,7 @@ class Temporal(Spec):
     def for_model(self, model: Model, solve: Solver) -> Spec:
         goal = copy.copy(self)
         if model.admissible is not None:
-            goal._admitted = functools.partial(admitted, model.table)  # noqa: SLF001
+            goal._admitted = functools.partial(admitted, model.table, model.plant)  # noqa: SLF001
         return goal
 
     def play(self, arena: Arena, cells: CellSets) -> Play:

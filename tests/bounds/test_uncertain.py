@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import plain
 import pytest
+from shared_maps import forced_sharing
 
 import jaxsym as js
 
@@ -150,6 +151,22 @@ def test_the_inputs_in_the_last_target_are_admissible_too(visits):
     assert not controller.allowed(x)[26:, 1].any() and not controller.allowed(x)[38:].any()
     assert (controller(x[34:38], 0, wanted=2.0) == 1.5).all()
     assert "No input is admissible" in js.synthesize(model, js.Reach(js.Box(0.92, 1))).diagnosis
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shares", [False, True])
+def test_a_hold_in_the_last_target_is_admissible_off_the_grid_too(shares, monkeypatch):
+    # The root makes the enclosure keep to the grid. Just past its end, the plant leaps to where no input is admissible.
+    def leaping(x, u):
+        return [x[0] + u[0] + 1000 * jnp.maximum(x[0] - 1.0001, 0), 0.5 * x[1] + 0.01 * jnp.sqrt(x[1] + 1)]
+
+    masks = forced_sharing(monkeypatch) if shares else []
+    grid = js.Grid([js.uniform_axis(0, 1, 64), js.uniform_axis(0, 1, 16)])
+    model = js.abstract(js.System(leaping, discrete=True), grid, [0.01], 1, holds=[3], admissible=lambda x, u: x[0] - 2)
+    controller = js.synthesize(model, js.Reach(js.Box([0.9, 0], [1, 1])))
+    start = np.array([0.999, 0.5])
+    assert leaping(leaping(start, [0.01]), [0.01])[0] > 2 and any(map(np.any, masks)) == shares
+    assert not controller.winning[tuple(grid.locate(start))] and controller.winning[59].all()
 
 
 @pytest.mark.slow
