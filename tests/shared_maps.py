@@ -14,6 +14,7 @@ def forced_sharing(monkeypatch, tolerance=0.3):
     monkeypatch.setattr(sharing, "Shared", watched)
     monkeypatch.setattr(sharing, "LEAST_WORK", 0)
     monkeypatch.setattr(sharing, "_SMALLEST_BLOCK", 2)
+    monkeypatch.setattr(sharing, "_WIDENING_A_CELL", 1)
     monkeypatch.setattr(sharing, "_COST_OF_A_BLOCK", 0.25)
     monkeypatch.setattr(block_trials, "_TOLERANCE_A_CELL", 1)
     monkeypatch.setattr(block_trials, "_MOST_TOLERANCE", tolerance)

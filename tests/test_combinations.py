@@ -112,9 +112,9 @@ def box(setting, lo, hi, until=np.inf):
 
 def sets_of(setting):
     """The wall, which is thin enough to be jumped; the room around it; and a low and a high target."""
-    wall = box(
-        setting, [-0.3, 0.11], [0.45, 0.13], 1.3 * period(setting) if setting["finite axis"] == "clock" else np.inf
-    )
+    until = 1.3 * period(setting) if setting["finite axis"] == "clock" else np.inf
+    right = 0.1 if has_actuator(setting) else 0.45  # its few inputs need more room to get past
+    wall = box(setting, [-0.3, 0.11], [right, 0.13], until)
     floor = -np.inf if setting["open"] else -0.7
     corners = ([-0.8, floor], [0.8, 0.33]), ([-0.65, -0.85], [0.65, -0.25]), ([-0.4, 0.3], [0.8, 0.9])
     return wall, *(box(setting, *pair) for pair in corners)

@@ -42,7 +42,9 @@ class Trials:
         self.usual, self.most = (min(factor * _TOLERANCE_A_CELL * coarsest, _MOST_TOLERANCE) for factor in (1, 3))
         self._least_width = [axis.widths.min() for axis in space.cells.axes]
         endless = np.array([np.logical_or(axis.open_ends, axis.periodic) for axis in grid.axes]) | np.c_[shifting]
-        limits = np.where(endless, [-np.inf, np.inf], np.c_[grid.lo, grid.hi])
+        # A box at a finite value, or on a face that holds, reaches a little beyond the grid.
+        margins = np.outer(self._least_width[first:], [-0.01, 0.01])
+        limits = np.where(endless, [-np.inf, np.inf], np.c_[grid.lo, grid.hi] + margins)
         self._limits = [(-np.inf, np.inf)] * first + list(limits)
         self._rows = np.searchsorted(prepared.lengths, setting.holds)
         cost, inputs = prepared.propagator.cost, len(setting.plant.inputs)
@@ -96,8 +98,10 @@ class Trials:
             shared = Imaging(self._setting.between_samples)(maps, starting, self.stand_ins, self._prepared.lengths)
             on_grid = ((x.lo[rows] >= lo) & (x.hi[rows] <= hi) for x, (lo, hi) in zip(own.end, self._limits))
             matters = functools.reduce(np.logical_and, on_grid)
+            # A cell that can only leave must still speak for the others of its block.
+            matters[0] |= ~matters.any(axis=(0, 1)) & _defined(own)[rows[0]]
             # Where these cells are undefined too, others of the block may not be.
-            is_usable = functools.reduce(np.logical_and, [x.lo[0] <= x.hi[0] for x in shared.end]).all(axis=0)
+            is_usable = _defined(shared)[0].all(axis=0)
             total = np.zeros(cells.shape[1])
             for wide, tight, cell in zip(shared.end + shared.path, own.end + own.path, self._widths(starting) * 2):
                 width = (tight.hi - tight.lo)[rows]
@@ -113,7 +117,7 @@ class Trials:
             return np.zeros(first.shape[1], bool)
         maps, real = reached.maps, slice(-len(reached.maps.center), None)
         cell = np.minimum(self._widths(self._cells(first)), self._widths(self._cells(last)))[real]
-        good = functools.reduce(np.logical_and, [x.lo <= x.hi for x in reached.end])
+        good = _defined(reached)
         with np.errstate(all="ignore"):
             shares = [np.minimum(width / 2 / extent, 1) for width, extent in zip(cell, maps.extent)]
             for row, remainder, width in zip(maps.matrix, maps.remainder, cell):
@@ -127,6 +131,10 @@ class Trials:
     def _widths(self, cells: list[Cells]) -> list[Floats]:
         """An outer cell, or a finite value, has no width of its own."""
         return [np.maximum(axis.hi - axis.lo, least) for axis, least in zip(cells, self._least_width)]
+
+
+def _defined(reached: Reached) -> Mask:
+    return functools.reduce(np.logical_and, [np.less_equal(x.lo, x.hi) for x in reached.end])
 
 
 def picked(tree: Tree, blocks: Integers | slice) -> Tree:

@@ -28,6 +28,7 @@ from jaxsym.programs.points import stored_on_accelerator
 _MOST_PERIODS = 32  # up to which a hold that stops at every sample also gets a map there
 _SMALLEST_BLOCK, _LARGEST_BLOCK = 8, 2048
 _HARMLESS = 0.003  # a widening for which no cell is likely to lose
+_WIDENING_A_CELL = 0.004  # for each cell of a block: a small one saves too little to be worth more
 _MOST_BYTES = 2**29  # of maps
 _LEAST_GOOD = 0.4  # the share of blocks that must be good enough, for their size to be of use
 _CELLS_TRIED = 24
@@ -53,6 +54,7 @@ def shared(setting: Setting, prepare: Callable[[Setting], Prepared], stops_at_sa
 class _Size(NamedTuple):
     sides: Integers
     good: float  # the share of such blocks that were good enough, on a sample
+    widening: float  # of those, on average
     entries: Entries
 
     @property
@@ -108,7 +110,7 @@ def _growing_sizes(trials: Trials, enough: float) -> list[_Size]:
             usual = trials.usual if sides.prod() < enough else _HARMLESS
             if len(good) >= _LEAST_GOOD * _CELLS_TRIED and good.mean() <= usual:
                 score = np.minimum(widening, 2 * trials.most).mean()
-                tried[axis] = score, _Size(candidate, len(good) / _CELLS_TRIED, entries)
+                tried[axis] = score, _Size(candidate, len(good) / _CELLS_TRIED, good.mean(), entries)
         if not tried:
             break
         sizes.append(min(tried.values(), key=lambda trial: trial[0])[1])
@@ -119,7 +121,7 @@ def _growing_sizes(trials: Trials, enough: float) -> list[_Size]:
 
 def _worth_using(sizes: list[_Size]) -> list[_Size]:
     """The size that leaves the least work, and then ever smaller ones for where it fails."""
-    sizes = [size for size in sizes if size.sides.prod() >= _SMALLEST_BLOCK]
+    sizes = [size for size in sizes if size.sides.prod() >= max(_SMALLEST_BLOCK, size.widening / _WIDENING_A_CELL)]
 
     def work(size: _Size) -> float:
         return size.cost + (1 - size.good) * min(1, 4 * size.cost)

@@ -187,6 +187,20 @@ def test_runs_from_the_corners_keep_to_their_boxes(name, monkeypatch):
                     assert (found >= 0).all() and ((found - lo[enabled]) % grid.shape <= (hi - lo)[enabled]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["modes and a jump", "walls"])
+def test_blocks_are_judged_where_boxes_touch_the_ends_of_the_grid(name, monkeypatch):
+    case = CASES[name]
+
+    def counted(least_work):
+        monkeypatch.setattr(sharing, "LEAST_WORK", least_work)
+        model = js.abstract(js.System(case.f, **case.system), js.Grid(case.axes), INPUTS, TAU, **case.options)
+        return model.count_pairs()
+
+    alone, shared = counted(np.inf), counted(0)
+    assert shared.enabled >= 0.995 * alone.enabled and alone.transitions < shared.transitions < 1.15 * alone.transitions
+
+
 @given(*[st.floats(-1e3, 1e3)] * 2, st.floats(1e-300, 1e3))
 def test_the_peak_is_the_top_of_the_parabola(first, last, bulge):
     s = np.linspace(0, 1, 2001, dtype=np.longdouble)

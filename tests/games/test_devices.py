@@ -64,6 +64,7 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
                 assert "callback" not in text, "a host round trip"
             return function(*args)
 
+        call.lower = function.lower
         monkeypatch.setattr(module, name, call)
 
     hot = {
