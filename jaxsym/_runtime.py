@@ -4,9 +4,11 @@ import collections
 import concurrent.futures
 import contextlib
 import contextvars
+import ctypes
 import dataclasses
 import functools
 import os
+import sys
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path
@@ -33,6 +35,7 @@ _QUICKLY: dict[str, bool | int] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(32, 2 * (os.cpu_count() or 1)),
 }
 _USER_HAS_FLOAT64: contextvars.ContextVar[bool] = contextvars.ContextVar("user_has_float64")
 
@@ -223,6 +226,16 @@ def described(tree: Tree, sharding: jax.sharding.Sharding | None = None) -> Tree
 
 def _identity(array: jax.Array) -> jax.Array:
     return array
+
+
+@contextlib.contextmanager
+def returning_memory() -> Iterator[None]:
+    """Around work that may compile. glibc keeps what XLA's threads have freed, and lends it to no other thread."""
+    started = time.perf_counter()
+    yield
+    if sys.platform == "linux" and time.perf_counter() - started > 1:  # less has not compiled, and is not worth it
+        with contextlib.suppress(AttributeError, OSError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def host_memory() -> int:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsym._progress import working
-from jaxsym._runtime import float64
+from jaxsym._runtime import float64, returning_memory
 from jaxsym.abstraction import conflicts
 from jaxsym.abstraction.census import admitted
 from jaxsym.abstraction.model import Model
@@ -45,7 +45,7 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
     conflicts.refuse(model.options.features | spec.promise.features)
     spec = spec.for_model(model, lambda other, goal: solve(other, goal, progress).controller)
     cells, actuator = CellSets.of(spec.promise, model), model.actuator
-    with float64():
+    with float64(), returning_memory():
         # Where a task ends no game vouches for the input, but the controller still gives one.
         last = cells.targets[-1] if spec.promise.ends and cells.targets else cells.until
         parting = None if model.admissible is None or last is None else admitted(model.table, model.plant, last)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsym import _bits
 from jaxsym._progress import progress_bar
-from jaxsym._runtime import SPLIT, Pace, float64
+from jaxsym._runtime import SPLIT, Pace, float64, returning_memory
 from jaxsym._types import Choices, Integers, Mask, Shape, Words
 from jaxsym.abstraction import sources, storage
 from jaxsym.abstraction.hulls import around_actions
@@ -66,7 +66,7 @@ class Table:
         wanted = self._core_words(cells)
         if not self._lacks(wanted):
             return
-        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        with returning_memory(), concurrent.futures.ThreadPoolExecutor(1) as pool:
             clearing = pool.submit(lambda: self._tiles)
             others = [pool.submit(task) for task in (self._kernels.traced(), meanwhile)]
             self._kernels.by_block()
@@ -130,12 +130,20 @@ class Table:
         octets = actions.shape[-1]
         by_cell = _bits.padded(actions, (*self.core_shape, octets)).reshape(-1, octets)
         by_tile = _bits.padded(by_cell, (self.shape[0] * _bits.WORD, octets)).reshape(-1, _bits.WORD, octets)
-        found: Integers = np.zeros((self.shape[1], len(layout.holds), self.shape[0], _bits.WORD), self._dtype)
+        wanted = self._core_words(cells)
+        places = np.cumsum(wanted != 0, dtype=np.int32) - 1  # of each tile among those that are read
+        found: Integers = np.zeros((self.shape[1], len(layout.holds), places[-1] + 1, _bits.WORD), self._dtype)
         with float64():
-            for tiles, boxes in self.read(cells):
+            for tiles, boxes in self._read(wanted):
                 chosen = np.unpackbits(by_tile[tiles], axis=-1, count=layout.actions, bitorder="little")
-                found[:, :, tiles] = around_actions(boxes, chosen, layout)
-        return self._placed(numbers, lambda core: found.reshape(*found.shape[:2], -1).take(core, axis=-1))
+                found[:, :, places[tiles]] = around_actions(boxes, chosen, layout)
+
+        def of_core(core: Integers) -> Integers:
+            return found.reshape(*found.shape[:2], -1).take(
+                places[core // _bits.WORD] * _bits.WORD + core % _bits.WORD, -1
+            )
+
+        return self._placed(numbers, of_core)
 
     def _placed(self, numbers: Integers, of_core: Callable[[Integers], Integers]) -> Integers:
         """The channels (C, ..., P) of the cells that stand for `numbers` in the core, moved to where those are."""

@@ -135,12 +135,9 @@ class _Claim:
             return left
         around, lengths = table.hulls(numbers, allowed), np.repeat(machine.holds, len(machine.inputs))
         steps = self._steps.take(numbers)
-
-        def check(place: int) -> Mask:
-            return ~self._broken(steps, machine.holds[place], around[..., place, :])
-
-        for place, passes in in_threads(check, range(len(machine.holds))):
-            left &= ~(passes[:, None] * np.packbits(lengths == machine.holds[place], bitorder="little"))
+        for place, periods in enumerate(machine.holds):
+            passes = ~self._broken(steps, periods, around[..., place, :])
+            left &= ~(passes[:, None] * np.packbits(lengths == periods, bitorder="little"))
         return left
 
     def _broken(self, steps: Integers, periods: Integers | int, boxes: Integers) -> Mask:

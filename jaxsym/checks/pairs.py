@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsym._types import Choices, Integers
 
-_OCTETS_AT_ONCE = 2**18  # of those that allow something
+_OCTETS_AT_ONCE = 2**17  # of those that allow something
 
 
 def allowed_pairs(numbers: Integers, allowed: Choices) -> Iterator[tuple[Integers, Integers]]:

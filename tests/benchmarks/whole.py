@@ -11,7 +11,7 @@ import sys
 import measure
 
 EXAMPLES = ["dcdc", "upright", "vehicle", "aircraft"]
-PROBLEMS = ["first example", "cart-pole", "cart-pole, finer", "pursuit", *EXAMPLES]
+PROBLEMS = ["first example", "cart-pole", "cart-pole, finer", "pursuit", "pursuit, to the rim", *EXAMPLES]
 FINER = (48, 72, 72, 72), [4, 8, 16]
 
 
@@ -59,7 +59,7 @@ def problem_of(name):
 
     if name in examples.SUMMARIES and name != "cart-pole":
         return examples.load(name).replace(bound=js.Validated())
-    make = {"first example": first_example, "pursuit": pursuit_to_the_rim}.get(name, cart_pole)
+    make = {"first example": first_example, "pursuit, to the rim": pursuit_to_the_rim}.get(name, cart_pole)
     return make(js, jnp, np, *FINER if name == "cart-pole, finer" else ())
 
 
@@ -103,7 +103,9 @@ def main():
     figures = "Time (s)", "Peak (GB)", "Won"
     measure.heading("Problem", *figures, "Against", *figures, "As fast")
     for name in args.names:
-        peers = {"released": (args.released, name)} if args.released and name != "cart-pole, finer" else {}
+        # The finer grid is to be compared with the row before it, and `pursuit` needs open ends.
+        has_peer = args.released and name not in ("cart-pole, finer", "pursuit")
+        peers = {"released": (args.released, name)} if has_peer else {}
         peers |= {"hj_reachability": (args.hj, "Air3d")} if args.hj and name == "pursuit" else {}
         ours, *others = in_turn((sys.executable, name), *peers.values())
         if not peers:
