@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -29,31 +29,32 @@ def box_maxima(values: np.ndarray, periodic: Sequence[bool], first: np.ndarray, 
             kinds = kinds * count + level_of.take(sizes)
     order = np.argsort(kinds, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(kinds, minlength=math.prod(counts)))])
-
-    def look_up(windows: np.ndarray, boxes: np.ndarray, lengths: tuple[int, ...]) -> None:
-        corner = functools.reduce(np.add, (x.take(boxes) * np.intp(stride) for x, stride in zip(first, strides)))
-        gaps = ((x.take(boxes) - length) * np.intp(stride) for x, length, stride in zip(width, lengths, strides))
-        maxima[boxes] = _over_corners(windows, corner, [gap for gap in gaps if gap.any()])
-
-    def cover(windows: np.ndarray, kind: int, lengths: tuple[int, ...]) -> None:
-        """The boxes from this `kind` on whose windows have these `lengths` on the first axes."""
-        axis = len(lengths)
-        if axis == values.ndim:
-            for start in range(starts[kind], starts[kind + 1], _BOXES_AT_ONCE):
-                look_up(windows, order[start : min(start + _BOXES_AT_ONCE, starts[kind + 1])], lengths)
-            return
-        step = math.prod(counts[axis + 1 :])
-        for level, here in enumerate(range(kind, kind + step * counts[axis], step)):
-            if starts[here] == starts[kind + step * counts[axis]]:
-                return
-            if level:
-                shift = 2 ** (level - 1) * strides[axis]
-                windows = np.maximum(windows[:-shift], windows[shift:])
-            if starts[here] < starts[here + step]:
-                cover(windows, here, (*lengths, 2**level))
-
-    cover(values.ravel(), 0, ())
+    for kind, windows, lengths in _windows(values.ravel(), strides, counts, starts, 0, ()):
+        for start in range(starts[kind], starts[kind + 1], _BOXES_AT_ONCE):
+            boxes = order[start : min(start + _BOXES_AT_ONCE, starts[kind + 1])]
+            corner = functools.reduce(np.add, (x.take(boxes) * np.intp(stride) for x, stride in zip(first, strides)))
+            gaps = ((x.take(boxes) - length) * np.intp(stride) for x, length, stride in zip(width, lengths, strides))
+            maxima[boxes] = _over_corners(windows, corner, [gap for gap in gaps if gap.any()])
     return maxima
+
+
+def _windows(
+    windows: np.ndarray, strides: list[int], counts: list[int], starts: np.ndarray, kind: int, lengths: tuple[int, ...]
+) -> Iterator[tuple[int, np.ndarray, tuple[int, ...]]]:
+    """Each kind of box that occurs, its windows and their lengths: from this `kind` on, with these first `lengths`."""
+    axis = len(lengths)
+    if axis == len(strides):
+        yield kind, windows, lengths
+        return
+    step = math.prod(counts[axis + 1 :])
+    for level, here in enumerate(range(kind, kind + step * counts[axis], step)):
+        if starts[here] == starts[kind + step * counts[axis]]:
+            return
+        if level:
+            shift = 2 ** (level - 1) * strides[axis]
+            windows = np.maximum(windows[:-shift], windows[shift:])
+        if starts[here] < starts[here + step]:
+            yield from _windows(windows, strides, counts, starts, here, (*lengths, 2**level))
 
 
 def exceeds(

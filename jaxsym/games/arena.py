@@ -13,6 +13,7 @@ from jaxsym._runtime import described
 from jaxsym._types import Choices, Floats, Mask, Outcome, Steps
 from jaxsym.abstraction.interface import Block, Boxes
 from jaxsym.games import choice, values
+from jaxsym.games.corridors import keeping_to_box
 from jaxsym.games.frontier import Rule
 from jaxsym.games.runner import Result, Runner
 
@@ -121,8 +122,11 @@ class Arena:
             if np.array_equal(known, corridor):
                 return pairs
         cells = self._mask(corridor)
-        self._cleared = [*self._cleared[-1:], (corridor, self._runner(Block.PATH).pre(cells, cells, None).allowed)]
-        return self._cleared[-1][1]
+        if (found := keeping_to_box(self._boxes, cells)) is None:
+            found = self._runner(Block.PATH).pre(cells, cells, None).allowed
+        found.flags.writeable = False  # so that a runner may keep its own copy
+        self._cleared = [*self._cleared[-1:], (corridor, found)]
+        return found
 
     def _mask(self, cells: Mask) -> Mask:
         if cells.shape != self.layout.shape:

@@ -38,5 +38,5 @@ def choose(boxes: Boxes, cells: Mask, block: Block) -> tuple[BoxTest, Data]:
 def likely(boxes: Boxes) -> BoxTest | None:
     """The test that `choose` will probably give for the ends. Long holds and uneven cells make boxes of many shapes."""
     layout, (first, *others) = boxes.layout, candidates(boxes)
-    is_even = isinstance(first, RowTest) or all(layout.uniform)
-    return first if not others or (is_even and layout.holds == (1,)) else None
+    has_few_shapes = isinstance(first, RowTest) or (all(layout.uniform) and layout.holds == (1,))
+    return first if not others or has_few_shapes else None

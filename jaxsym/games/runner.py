@@ -37,6 +37,7 @@ class Runner:
     def __init__(self, test: BoxTest, data: Data, layout: Layout, last: Rule, progress: bool | None) -> None:
         self._test, self._data, self._layout, self._progress, self._rule = test, data, layout, progress, last
         self._pace = Pace(64 * test.batch, test.placement)
+        self._clear: tuple[Choices, Array] | None = None  # the last, and its words on the devices
         is_small = layout.stored and not layout.is_fine and math.prod(layout.shape) * layout.actions < _MANY_PAIRS
         self._play = test.placement.quickly(frontier.play, static=2, donated=(4,)) if is_small else frontier.play
 
@@ -73,7 +74,9 @@ class Runner:
     def _terms(self, start: Mask | Steps, clear: Choices | None, once: bool, put: Callable[..., Array]) -> Terms:
         test, pairs = self._test, None
         if clear is not None:
-            pairs = put(test.pack_choices(clear), SPLIT)
+            if self._clear is None or self._clear[0] is not clear or clear.flags.writeable:
+                self._clear = clear, put(test.pack_choices(clear), SPLIT)
+            pairs = self._clear[1]
         elif self._layout.has_paths:  # the same code then serves with and without a corridor
             pairs = put(np.broadcast_to(_bits.FULL, (*test.mask_shape, test.actions)), SPLIT)
         return Terms(np.bool_(once), pairs, None if start.dtype == bool else np.array(self._layout.holds, np.int32))
