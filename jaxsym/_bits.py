@@ -31,7 +31,8 @@ def pack(mask: np.ndarray) -> Words:
 def unpack(words: np.ndarray) -> np.ndarray:
     """On the host: the last axis becomes 32 times as long."""
     octets = np.ascontiguousarray(words).view(np.uint8)
-    return np.unpackbits(octets.ravel(), bitorder="little").view(bool).reshape(*words.shape[:-1], -1)
+    bits = np.unpackbits(octets.ravel(), bitorder="little").view(bool)
+    return bits.reshape(*words.shape[:-1], 8 * octets.shape[-1])
 
 
 def set_bits(words: np.ndarray, numbers: np.ndarray) -> None:

@@ -145,8 +145,10 @@ def by_cell(allowed: Words) -> Choices:
     """From a word for each input to a bit for each input: (units, words, A) to (units, cells, ceil(A / 8))."""
     units, words, actions = allowed.shape
     octets = np.zeros((units, words * _bits.WORD, -(-actions // 8)), np.uint8)
+    used = np.flatnonzero(allowed.reshape(units, -1).any(axis=1))
+    allowed = allowed[used]
     for k in range(octets.shape[-1]):
         # A byte a cell holds 0 or 1, so eight cells can be shifted as one number.
         bits = (_bits.unpack(allowed[..., j]).view(np.uint64) << np.uint64(j % 8) for j in range(8 * k, actions)[:8])
-        octets[..., k] = functools.reduce(np.bitwise_or, bits).view(np.uint8)
+        octets[used, :, k] = functools.reduce(np.bitwise_or, bits).view(np.uint8)
     return octets

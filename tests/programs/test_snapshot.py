@@ -93,6 +93,17 @@ def test_a_trace_is_of_its_moment_and_leaves_no_mark(name, whole_calls, caches_a
     assert jax.jit(lambda x: part(x))(X) == pytest.approx(part.truth(), rel=1e-5)
 
 
+@pytest.mark.parametrize("name", ["plain", "jit", "custom_jvp"])
+def test_the_check_of_a_trace_leaves_no_mark_either(name, caches_are_kept):
+    part = Part()
+    wrapped = WRAPS[name](part)
+    plane, system = js.Grid([*GRID.axes] * 2), js.System(lambda x, u: wrapped(x) + jnp.sin(u))
+    for _ in range(2):
+        js.abstract(system, plane, [0], 0.1)
+        part.edit()
+    assert wrapped(X).dtype == np.float32 and np.allclose(wrapped(X), part.truth())
+
+
 @pytest.mark.parametrize("hold", [lambda f: jax.jit(f).lower(X).compile(), lambda f: jax.make_jaxpr(f)(X)])
 def test_a_trace_that_the_user_holds_does_not_give_us_its_numbers(hold):
     part = Part()
