@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -35,6 +36,7 @@ def test_the_controller_is_that_of_cell_by_cell_tests(name, monkeypatch):
     outlined, calls = box_tests.CellTest.outlined, []
     monkeypatch.setattr(box_tests.CellTest, "outlined", lambda *given: calls.append(1) or outlined(*given))
     monkeypatch.setattr(interface, "FINE_GRID", 0)
+    jax.clear_caches()  # `outlined` is only called when the game is traced, which an earlier test may have done
     by_tile = problem_of(name).solve()
     assert calls and 0.1 < by_cell.winning.mean() < 0.6
     assert np.array_equal(by_cell.strategy.allowed, by_tile.strategy.allowed)
