@@ -44,7 +44,7 @@ def admitted(table: Table, plant: Plant, cells: Mask) -> Choices:
     for tiles, boxes in table.read(cells):
         passed = (boxes[:, n] > 0) | (boxes[:, 0] == Disabled.LEFT_GRID) & may_leave
         core[tiles] = np.packbits(passed.transpose(0, 2, 1), axis=-1, bitorder="little")
-    by_cell = core.reshape(-1, core.shape[-1])[: math.prod(table.core_shape)].reshape(*table.core_shape, -1)
+    by_cell = core.reshape(-1, core.shape[-1])[: math.prod(table.layout.core)].reshape(*table.layout.core, -1)
     whole = np.broadcast_to(by_cell, (*table.layout.room, core.shape[-1]))[tuple(map(slice, cells.shape))]
     return np.where(cells[..., None], whole, 0)
 
@@ -55,7 +55,7 @@ class _Copies:
     def __init__(self, mask: Mask, table: Table) -> None:
         self._axes = np.flatnonzero(table.layout.relative)
         self._sizes = [mask.shape[axis] for axis in self._axes]
-        room = tuple(map(max, mask.shape, table.core_shape))
+        room = tuple(map(max, mask.shape, table.layout.core))
         sums = np.moveaxis(_bits.padded(mask, room), self._axes, range(-len(self._axes), 0)).reshape(-1, *self._sizes)
         sums = np.pad(sums, [(0, table.shape[0] * _bits.WORD - len(sums))] + [(1, 0)] * len(self._axes))
         for axis in range(1, sums.ndim):

@@ -31,6 +31,7 @@ class Block(enum.IntEnum):
 class Layout:
     shape: Shape
     room: Shape  # the shape with padding, over which cells are numbered
+    core: Shape  # `room`, with one cell along each relative axis: the cells whose boxes are made
     periodic: tuple[bool, ...]
     uniform: tuple[bool, ...]
     relative: tuple[bool, ...]  # along such an axis, boxes only shift with the cell

@@ -37,15 +37,16 @@ class Table:
         self._dtype = kernel.dtype
         self._placement = placement = setting.placement
         uniform, periodic, relative, *_ = zip(*kernel.kinds)
-        self.core_shape = tuple(1 if left_out else size for left_out, size in zip(relative, room))
-        self._kernels = kernels = Kernels(setting, kernel, params, self.core_shape, share)
-        self._share = -(-_bits.words_for(math.prod(self.core_shape)) // placement.size)
+        core = tuple(1 if left_out else size for left_out, size in zip(relative, room))
+        self._kernels = kernels = Kernels(setting, kernel, params, core, share)
+        self._share = -(-_bits.words_for(math.prod(core)) // placement.size)
         channels, actions = 2 * len(room) * (2 if setting.paths else 1), len(setting.plant.inputs) * len(setting.holds)
         self.shape = self._share * placement.size, channels, actions, _bits.WORD
         stored = math.prod(self.shape) * np.dtype(kernel.dtype).itemsize // placement.size <= budget
         self.layout = Layout(
             shape=setting.space.shape,
             room=room,
+            core=core,
             periodic=periodic,
             uniform=uniform,
             relative=relative,
@@ -99,7 +100,7 @@ class Table:
         return self._outline(block)[0] if self.layout.has_outlines else None
 
     def core(self, cells: Mask, block: Block) -> Integers:
-        n = len(self.core_shape)
+        n = len(self.layout.core)
         core: Integers = np.zeros((self.shape[0], _bits.WORD, 2 * n, self.shape[2]), self._dtype)
         for tiles, boxes in self.read(cells):
             core[tiles] = boxes[:, 2 * n * block : 2 * n * (block + 1)].transpose(0, 3, 1, 2)
@@ -107,7 +108,7 @@ class Table:
 
     def explored(self) -> Mask:
         """Over the grid: the cells whose boxes are stored."""
-        core = _bits.unpack(self._explored)[: math.prod(self.core_shape)].reshape(self.core_shape)
+        core = _bits.unpack(self._explored)[: math.prod(self.layout.core)].reshape(self.layout.core)
         return np.broadcast_to(core, self.layout.room)[tuple(map(slice, self.layout.shape))]
 
     def read(self, cells: Mask) -> Iterator[tuple[Integers, Integers]]:
@@ -128,7 +129,7 @@ class Table:
         for axis in np.flatnonzero(layout.relative):
             actions = np.bitwise_or.reduce(actions, axis, keepdims=True)
         octets = actions.shape[-1]
-        by_cell = _bits.padded(actions, (*self.core_shape, octets)).reshape(-1, octets)
+        by_cell = _bits.padded(actions, (*layout.core, octets)).reshape(-1, octets)
         by_tile = _bits.padded(by_cell, (self.shape[0] * _bits.WORD, octets)).reshape(-1, _bits.WORD, octets)
         wanted = self._core_words(cells)
         places = np.cumsum(wanted != 0, dtype=np.int32) - 1  # of each tile among those that are read
@@ -150,7 +151,7 @@ class Table:
         shape, relative = self.layout.shape, self.layout.relative
         core = numbers
         shifts: dict[int, Integers] = {}
-        if self.core_shape != shape:
+        if self.layout.core != shape:
             core, rest = np.zeros_like(numbers), numbers
             for axis in reversed(range(len(shape))):
                 above = rest // shape[axis]
@@ -158,7 +159,7 @@ class Table:
                 if relative[axis]:
                     shifts[axis] = position.astype(self._dtype)
                 else:
-                    core += position * math.prod(self.core_shape[axis + 1 :])
+                    core += position * math.prod(self.layout.core[axis + 1 :])
         with float64():
             found = of_core(core)
         found = found.reshape(self.shape[1] // (2 * len(shape)), 2, len(shape), *found.shape[1:])
@@ -185,14 +186,14 @@ class Table:
         if block not in self._outlines:
             number = self._placement.put(np.int32(block))
             with float64():
-                self._outlines[block] = storage.outline(self._placement, len(self.core_shape), self._tiles, number)
+                self._outlines[block] = storage.outline(self._placement, len(self.layout.core), self._tiles, number)
         return self._outlines[block]
 
     def _core_words(self, cells: Mask) -> Words:
         """For each tile, the lanes that stand for one of `cells`."""
         left_out = tuple(np.flatnonzero(self.layout.relative).tolist())
         core = np.asarray(cells.any(axis=left_out, keepdims=True)) if left_out else cells
-        return _bits.padded(_bits.pack(_bits.padded(core, self.core_shape).ravel()), self.shape[:1])
+        return _bits.padded(_bits.pack(_bits.padded(core, self.layout.core).ravel()), self.shape[:1])
 
     @float64()
     def _explore(self, wanted: Words, progress: bool | None = None) -> None:

@@ -1,7 +1,6 @@
 """From the validated map of a block to the boxes of its cells. The same code runs on the host and on a device."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -32,7 +31,7 @@ class BlockMaps(NamedTuple):
         assert reached.maps is not None
         origin, extent, center, matrix, remainder, bulges = reached.maps
         first = len(reached.end) - len(center)  # no map speaks of the input that acts
-        defined = functools.reduce(np.logical_and, [x.lo <= x.hi for x in reached.end])
+        defined = reached.is_defined
         end, path, slopes = list(reached.end), list(reached.path), {}
         for i in sorted({row - first for row, _ in entries}):
             middle, radius, size = center[i], remainder[i], np.abs(center[i]) + remainder[i]

@@ -99,9 +99,9 @@ class Trials:
             on_grid = ((x.lo[rows] >= lo) & (x.hi[rows] <= hi) for x, (lo, hi) in zip(own.end, self._limits))
             matters = functools.reduce(np.logical_and, on_grid)
             # A cell that can only leave must still speak for the others of its block.
-            matters[0] |= ~matters.any(axis=(0, 1)) & _defined(own)[rows[0]]
+            matters[0] |= ~matters.any(axis=(0, 1)) & own.is_defined[rows[0]]
             # Where these cells are undefined too, others of the block may not be.
-            is_usable = _defined(shared)[0].all(axis=0)
+            is_usable = shared.is_defined[0].all(axis=0)
             total = np.zeros(cells.shape[1])
             for wide, tight, cell in zip(shared.end + shared.path, own.end + own.path, self._widths(starting) * 2):
                 width = (tight.hi - tight.lo)[rows]
@@ -117,7 +117,7 @@ class Trials:
             return np.zeros(first.shape[1], bool)
         maps, real = reached.maps, slice(-len(reached.maps.center), None)
         cell = np.minimum(self._widths(self._cells(first)), self._widths(self._cells(last)))[real]
-        good = _defined(reached)
+        good = reached.is_defined
         with np.errstate(all="ignore"):
             shares = [np.minimum(width / 2 / extent, 1) for width, extent in zip(cell, maps.extent)]
             for row, remainder, width in zip(maps.matrix, maps.remainder, cell):
@@ -131,10 +131,6 @@ class Trials:
     def _widths(self, cells: list[Cells]) -> list[Floats]:
         """An outer cell, or a finite value, has no width of its own."""
         return [np.maximum(axis.hi - axis.lo, least) for axis, least in zip(cells, self._least_width)]
-
-
-def _defined(reached: Reached) -> Mask:
-    return functools.reduce(np.logical_and, [np.less_equal(x.lo, x.hi) for x in reached.end])
 
 
 def picked(tree: Tree, blocks: Integers | slice) -> Tree:

@@ -87,6 +87,11 @@ class Reached(NamedTuple):
         stops = stops if held.standing is None else [axis.given(held.standing) for axis in stops]
         return cls(end, path, stops, held.escaped, maps=maps)
 
+    @property
+    def is_defined(self) -> Mask:
+        """On the host: where the end has a box on every axis."""
+        return functools.reduce(np.logical_and, [np.less_equal(x.lo, x.hi) for x in self.end])
+
 
 class Propagator(abc.ABC, Generic[Numbers]):
     """The compiled half of a bound. It is hashable, and whatever may change is in `numbers`, a tree of arrays."""

@@ -4,18 +4,31 @@ Only arrays over the grid go in and come out. Each box test packs them in its ow
 ever passes from one test to another.
 """
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxsym._bits import padded
 from jaxsym._runtime import described
-from jaxsym._types import Choices, Floats, Mask, Outcome, Steps
+from jaxsym._types import Array, Choices, Floats, Mask, Outcome, Steps
 from jaxsym.abstraction.interface import Block, Boxes
 from jaxsym.games import choice, values
 from jaxsym.games.corridors import keeping_to_box
 from jaxsym.games.frontier import Rule
 from jaxsym.games.runner import Result, Runner
+
+_CORRIDORS_KEPT = 3  # a game with `held_in` has its own, and the two that it is made of
+
+
+@dataclasses.dataclass
+class _Cleared:
+    """The pairs whose paths keep to `corridor` if they hold for one period, and to `held_in` if for more."""
+
+    corridor: Mask
+    held_in: Mask
+    pairs: Choices
+    packed: Array | None = None  # once a game has asked for them
 
 
 class Arena:
@@ -32,13 +45,12 @@ class Arena:
         self._boxes, self._progress, self._reaches = boxes, progress, reaches
         self._runners: dict[Block, Runner] = {}
         self._first_rule = Rule(grows=True)
-        self._cleared: list[tuple[Mask, Choices]] = []
+        self._cleared: list[_Cleared] = []
 
     def pre(self, won: Mask, within: Mask, corridor: Mask | None = None, held_in: Mask | None = None) -> Outcome:
         """The cells of `within` that are in Pre(won), with every input that shows it."""
-        return self._trimmed(
-            self._ends(Rule(grows=True)).pre(self._mask(won), self._mask(within), self._clear(corridor, held_in))
-        )
+        runner = self._ends(Rule(grows=True))
+        return self._trimmed(runner.pre(self._mask(won), self._mask(within), self._clear(corridor, held_in)))
 
     def fixpoint(
         self,
@@ -63,7 +75,10 @@ class Arena:
             rounds = np.subtract(start, 1, dtype=np.int32) if start.dtype == bool else start
             first = padded(np.where(self.free, rounds, -1).astype(np.int32), self.layout.room, -1)
         runner = self._ends(known)
-        clear = self._clear(corridor, held_in) if pairs is None else padded(pairs, (*self.layout.room, pairs.shape[-1]))
+        if pairs is None:
+            clear = self._clear(corridor, held_in)
+        else:
+            clear = runner.pack(padded(pairs, (*self.layout.room, pairs.shape[-1])))
         return self._trimmed(runner.fixpoint(first, self._mask(within), known, clear))
 
     def values(self, target: Mask, within: Mask, prices: Floats) -> tuple[Floats, Choices]:
@@ -76,7 +91,8 @@ class Arena:
         if prices.shape[:-1] == layout.shape:
             prices = padded(prices, (*layout.room, layout.actions))
         masks = self._mask(target), self._mask(within)
-        found = values.iterate(self._boxes, *masks, self._clear(None), prices, self._progress)
+        clear = self._keeping_to(self._mask(self.free)).pairs if layout.has_paths else None
+        found = values.iterate(self._boxes, *masks, clear, prices, self._progress)
         self.rounds += found.rounds
         real = tuple(map(slice, layout.shape))
         return found.least[real].copy(), found.best[real]
@@ -84,7 +100,7 @@ class Arena:
     def keeping_to(self, corridor: Mask) -> Choices:
         """The pairs whose path lies in `corridor`."""
         self._ends(Rule(grows=True))
-        return self._keeping_to(corridor)[tuple(map(slice, self.layout.shape))]
+        return self._keeping_to(self._mask(corridor)).pairs[tuple(map(slice, self.layout.shape))]
 
     def _ends(self, rule: Rule) -> Runner:
         """The boxes are integrated for the first game, and the games' code is compiled meanwhile."""
@@ -108,25 +124,31 @@ class Arena:
             self._runners[block] = Runner(test, data, self.layout, self._first_rule, self._progress)
         return self._runners[block]
 
-    def _clear(self, corridor: Mask | None, held_in: Mask | None = None) -> Choices | None:
+    def _clear(self, corridor: Mask | None, held_in: Mask | None) -> Array | None:
         if not self.layout.has_paths:
             return None
-        corridor, holds = self.free if corridor is None else corridor, self.layout.holds
-        if held_in is None:
-            return self._keeping_to(corridor)
-        brief = np.packbits(np.repeat(np.array(holds) == 1, self.layout.actions // len(holds)), bitorder="little")
-        return self._keeping_to(corridor) & brief | self._keeping_to(corridor & held_in)
+        cells = self._mask(self.free if corridor is None else corridor)
+        cleared = self._keeping_to(cells, None if held_in is None else cells & self._mask(held_in))
+        if cleared.packed is None:
+            cleared.packed = self._runner(Block.END).pack(cleared.pairs)
+        return cleared.packed
 
-    def _keeping_to(self, corridor: Mask) -> Choices:
-        for known, pairs in self._cleared:
-            if np.array_equal(known, corridor):
-                return pairs
-        cells = self._mask(corridor)
-        if (found := keeping_to_box(self._boxes, cells)) is None:
-            found = self._runner(Block.PATH).pre(cells, cells, None).allowed
-        found.flags.writeable = False  # so that a runner may keep its own copy
-        self._cleared = [*self._cleared[-1:], (corridor, found)]
-        return found
+    def _keeping_to(self, corridor: Mask, held_in: Mask | None = None) -> _Cleared:
+        """The masks are padded, and `held_in` is part of `corridor`."""
+        held_in, holds = corridor if held_in is None else held_in, np.array(self.layout.holds)
+        for known in self._cleared:
+            if np.array_equal(known.corridor, corridor) and np.array_equal(known.held_in, held_in):
+                return known
+        if not np.array_equal(held_in, corridor):
+            brief = np.packbits(np.repeat(holds == 1, self.layout.actions // len(holds)), bitorder="little")
+            pairs = self._keeping_to(corridor).pairs & brief | self._keeping_to(held_in).pairs
+        elif (in_box := keeping_to_box(self._boxes, corridor)) is not None:
+            pairs = in_box
+        else:
+            pairs = self._runner(Block.PATH).pre(corridor, corridor, None).allowed
+        pairs.flags.writeable = False  # later games read them too
+        self._cleared = [*self._cleared, _Cleared(corridor, held_in, pairs)][-_CORRIDORS_KEPT:]
+        return self._cleared[-1]
 
     def _mask(self, cells: Mask) -> Mask:
         if cells.shape != self.layout.shape:

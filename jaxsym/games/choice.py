@@ -36,7 +36,10 @@ def choose(boxes: Boxes, cells: Mask, block: Block) -> tuple[BoxTest, Data]:
 
 
 def likely(boxes: Boxes) -> BoxTest | None:
-    """The test that `choose` will probably give for the ends. Long holds and uneven cells make boxes of many shapes."""
+    """The test that `choose` will probably give for the ends, or None if only the boxes can tell.
+
+    A quick test needs boxes of few shapes. A core has few boxes at all; otherwise holds and uneven cells make many.
+    """
     layout, (first, *others) = boxes.layout, candidates(boxes)
     has_few_shapes = isinstance(first, RowTest) or (all(layout.uniform) and layout.holds == (1,))
     return first if not others or has_few_shapes else None

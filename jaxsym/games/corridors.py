@@ -18,8 +18,7 @@ def keeping_to_box(boxes: Boxes, corridor: Mask) -> Choices | None:
         return None
     if any(wraps and stop - start < size for wraps, size, (start, stop) in zip(layout.periodic, layout.shape, spans)):
         return None
-    shape = [1 if relative else size for relative, size in zip(layout.relative, layout.room)]
-    core = boxes.core(corridor, Block.PATH)[: math.prod(shape)].reshape(*shape, 2 * n, -1)
+    core = boxes.core(corridor, Block.PATH)[: math.prod(layout.core)].reshape(*layout.core, 2 * n, -1)
     allowed = _packed(core[..., n, :] > 0) * corridor[..., None]
     for axis in np.flatnonzero(np.logical_not(layout.periodic)):
         first, width, (start, stop) = core[..., axis, :], core[..., n + axis, :], spans[axis]

@@ -29,7 +29,7 @@ class Result:
 
 
 class Runner:
-    """Takes and gives arrays of the test's shape. `clear` has the only pairs that count, or is None for all.
+    """Takes and gives arrays of the test's shape. `clear` has the only pairs that count, from `pack`, or is None.
 
     The loop is compiled once for each rule. Any rule gives `pre`, so that takes the `last` one that was played.
     """
@@ -37,17 +37,20 @@ class Runner:
     def __init__(self, test: BoxTest, data: Data, layout: Layout, last: Rule, progress: bool | None) -> None:
         self._test, self._data, self._layout, self._progress, self._rule = test, data, layout, progress, last
         self._pace = Pace(64 * test.batch, test.placement)
-        self._clear: tuple[Choices, Array] | None = None  # the last, and its words on the devices
         is_small = layout.stored and not layout.is_fine and math.prod(layout.shape) * layout.actions < _MANY_PAIRS
         self._play = test.placement.quickly(frontier.play, static=2, donated=(4,)) if is_small else frontier.play
 
-    def pre(self, won: Mask, within: Mask, clear: Choices | None) -> Result:
+    def pack(self, pairs: Choices) -> Array:
+        """On the devices, for this runner alone."""
+        return self._test.placement.put(self._test.pack_choices(pairs), SPLIT)
+
+    def pre(self, won: Mask, within: Mask, clear: Array | None) -> Result:
         if self._is_timed:  # that loop counts periods
             self._rule = Rule(grows=False)
         state = self._run(won, within, clear, once=True)
         return Result(_zero_steps(self._cells(state.work.passed)), self._allowed(state), 1)
 
-    def fixpoint(self, start: Mask | Steps, within: Mask, rule: Rule, clear: Choices | None) -> Result:
+    def fixpoint(self, start: Mask | Steps, within: Mask, rule: Rule, clear: Array | None) -> Result:
         self._rule = rule
         state = self._run(start, within, clear)
         if rule.grows:
@@ -71,17 +74,12 @@ class Runner:
     def _is_timed(self) -> bool:
         return self._rule.grows and self._layout.holds != (1,)
 
-    def _terms(self, start: Mask | Steps, clear: Choices | None, once: bool, put: Callable[..., Array]) -> Terms:
-        test, pairs = self._test, None
-        if clear is not None:
-            if self._clear is None or self._clear[0] is not clear or clear.flags.writeable:
-                self._clear = clear, put(test.pack_choices(clear), SPLIT)
-            pairs = self._clear[1]
-        elif self._layout.has_paths:  # the same code then serves with and without a corridor
-            pairs = put(np.broadcast_to(_bits.FULL, (*test.mask_shape, test.actions)), SPLIT)
-        return Terms(np.bool_(once), pairs, None if start.dtype == bool else np.array(self._layout.holds, np.int32))
+    def _terms(self, start: Mask | Steps, clear: Array | None, once: bool, put: Callable[..., Array]) -> Terms:
+        if clear is None and self._layout.has_paths:  # the same code then serves with and without a corridor
+            clear = put(np.broadcast_to(_bits.FULL, (*self._test.mask_shape, self._test.actions)), SPLIT)
+        return Terms(np.bool_(once), clear, None if start.dtype == bool else np.array(self._layout.holds, np.int32))
 
-    def _run(self, start: Mask | Steps, within: Mask, clear: Choices | None, once: bool = False) -> State:
+    def _run(self, start: Mask | Steps, within: Mask, clear: Array | None, once: bool = False) -> State:
         test, put = self._test, self._test.placement.put
         state, terms, rounds = self._fresh(start, within, put), self._terms(start, clear, once, put), 0
         self._pace.restart()

@@ -57,7 +57,7 @@ def problem_of(name):
     import jaxsym as js
     from jaxsym import examples
 
-    if name in examples.SUMMARIES and name != "cart-pole":
+    if name in examples.SUMMARIES and name != "cart-pole":  # the example of that name has another grid
         return examples.load(name).replace(bound=js.Validated())
     make = {"first example": first_example, "pursuit, to the rim": pursuit_to_the_rim}.get(name, cart_pole)
     return make(js, jnp, np, *FINER if name == "cart-pole, finer" else ())

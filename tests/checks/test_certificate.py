@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxsym as js
 from jaxsym.checks.maxima import box_maxima
-from jaxsym.games import arena, runner
+from jaxsym.games import runner
 
 pytestmark = pytest.mark.unoptimised
 
@@ -49,8 +49,8 @@ def test_a_wrong_game_is_caught(name, spoil, problem, monkeypatch):
 
 
 def test_a_path_that_is_cleared_by_another_cells_bits_is_caught(monkeypatch):
-    right = arena.Arena._clear
-    monkeypatch.setattr(arena.Arena, "_clear", lambda *arguments: right(*arguments)[[0] * 100])
+    right = runner.Runner.pack
+    monkeypatch.setattr(runner.Runner, "pack", lambda self, pairs: right(self, pairs[[0] * 100]))
     with pytest.raises(js.CertificateError, match="can break its promise"):
         LINE.replace(between_samples=True).solve()
 
