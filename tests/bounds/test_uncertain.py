@@ -163,10 +163,19 @@ def test_a_hold_in_the_last_target_is_admissible_off_the_grid_too(shares, monkey
     masks = forced_sharing(monkeypatch) if shares else []
     grid = js.Grid([js.uniform_axis(0, 1, 64), js.uniform_axis(0, 1, 16)])
     model = js.abstract(js.System(leaping, discrete=True), grid, [0.01], 1, holds=[3], admissible=lambda x, u: x[0] - 2)
-    controller = js.synthesize(model, js.Reach(js.Box([0.9, 0], [1, 1])))
-    start = np.array([0.999, 0.5])
-    assert leaping(leaping(start, [0.01]), [0.01])[0] > 2 and any(map(np.any, masks)) == shares
-    assert not controller.winning[tuple(grid.locate(start))] and controller.winning[59].all()
+    start, target = np.array([0.999, 0.5]), js.Box([0.9, 0], [1, 1])
+    assert leaping(leaping(start, [0.01]), [0.01])[0] > 2
+    for goal in js.Reach(target), js.Temporal("F target", target=target):
+        controller = js.synthesize(model, goal)
+        assert not controller.winning[tuple(grid.locate(start))] and controller.winning[59].all()
+        x, memory = grid.bounds(np.argwhere(controller.winning))[1] - 1e-9, 0
+        for _ in range(controller.steps.max() + 3):  # to the end of the first hold in the target
+            move = controller.move(memory, x)
+            given = np.isfinite(move.u[:, 0])
+            assert (x[given, 0] <= 2).all()
+            x, memory = np.where(given[:, None], np.transpose(leaping(x.T, move.u.T)), x), move.memory
+        assert (x[:, 0] >= 0.9).all()
+    assert any(map(np.any, masks)) == shares
 
 
 @pytest.mark.slow
