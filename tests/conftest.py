@@ -13,6 +13,7 @@ import xla_modes
 os.environ["XLA_FLAGS"] = xla_modes.BASE_FLAGS
 matplotlib.use("Agg")
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # only a profiler reads these, and they slow the lowering
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
 
@@ -29,6 +30,7 @@ def pytest_configure(config):
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection would walk through every imported module
+    gc.set_threshold(50_000)  # tracing makes many objects, and few cycles
 
 
 @pytest.hookimpl(tryfirst=True)

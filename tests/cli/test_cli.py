@@ -78,7 +78,7 @@ def test_sweep_and_tune(tmp_path):
 
 @pytest.mark.slow
 def test_a_failed_audit_sets_the_status(tmp_path):
-    write(tmp_path, "u[0] - x[::-1]", "js.Lipschitz(0)", axes=3)
+    write(tmp_path, "[u[0] - x[0] - x[1], x[0] - x[1], -x[2]]", "js.Lipschitz(0)", axes=3)
     assert "Audit FAILED" in command(tmp_path, "run", "plant.py", "--audit", status=1)
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-import scipy.ndimage
+import scipy.sparse
 import true_loop
 from compiled_c import InC
 
@@ -318,6 +318,18 @@ def test_a_jump_takes_the_arguments_of_f():
         js.System(np.add, jump=3)
 
 
+def interpolation(points, axes):
+    """The matrix that takes values at the nodes of two axes to the `points`. Beyond an end, they stay the same."""
+    places = np.array([np.interp(x.ravel(), axis, np.arange(len(axis))) for x, axis in zip(points, axes)])
+    shape, rows = list(map(len, axes)), np.arange(places.shape[1])
+    below, matrix = np.minimum(places.astype(int), np.c_[shape] - 2), 0
+    for corner in np.ndindex(2, 2):
+        nodes = below + np.c_[list(corner)]
+        weights, columns = (1 - np.abs(places - nodes)).prod(axis=0), np.ravel_multi_index(nodes, shape)
+        matrix += scipy.sparse.csr_array((weights, (rows, columns)), (len(rows), np.prod(shape)))
+    return matrix
+
+
 def fine_program(air, radiator):
     """(air, radiator, pump, timer): the example's margin to its walls at these nodes, by value iteration.
 
@@ -332,16 +344,11 @@ def fine_program(air, radiator):
         for pump in (0, 1)
         for outside in (4, 8)
     }
-    places = {
-        key: [(x - axis[0]) / (axis[1] - axis[0]) for x, axis in zip(end, (air, radiator))] for key, end in ends.items()
-    }
+    readings = {key: interpolation(end, (air, radiator)) for key, end in ends.items()}
     margin = np.tile(np.minimum(nodes[0] - 19, 22 - nodes[0]), (2, 6, 1, 1))
 
     def after(pump, timer):
-        reached = [
-            scipy.ndimage.map_coordinates(margin[pump, timer], places[pump, w], order=1, mode="nearest") for w in (4, 8)
-        ]
-        return np.minimum(*reached)
+        return np.minimum(*(readings[pump, w] @ margin[pump, timer].ravel() for w in (4, 8))).reshape(nodes[0].shape)
 
     for _ in range(40):
         for pump, timer in np.ndindex(2, 6):
