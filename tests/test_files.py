@@ -19,6 +19,7 @@ write_atomically(sys.argv[1], chunks())
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("killed", [False, True])
 def test_a_save_removes_the_draft_of_a_killed_save_and_not_of_a_live_one(tmp_path, killed):
     path, pipes = tmp_path / "c[1].jaxsym", {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}

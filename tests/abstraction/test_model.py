@@ -88,6 +88,7 @@ def test_a_changed_global_is_seen_by_the_next_model():
     assert (before.successors([0], 0)[0], after.successors([0], 0)[0]) == (1, 4)
 
 
+@pytest.mark.slow
 def test_switched_plants_and_a_matrix_for_each_mode():
     system = js.System.switched([lambda x: 1 - x, lambda x: [-2 * x[0]]])
     grid = js.Grid(js.uniform_axis(0, 1, 50))

@@ -23,7 +23,8 @@ def paper_model(f, grid, inputs, tau, L):
         return js.abstract(js.System(f), grid, inputs, tau, js.PaperBound(L))
 
 
-@pytest.mark.parametrize("name", ["dead zone", pytest.param("norm", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dead zone", "norm"])
 def test_a_true_successor_escapes_equation_5_and_not_its_correction(name):
     f, axis, tau, L, start, first = COUNTEREXAMPLES[name]
     grid = js.Grid([axis] * 2)

@@ -89,6 +89,7 @@ def test_a_sample_of_version_3_with_such_a_law_still_opens():
     assert np.allclose(controller.step(0, STATES)[1], expected(mixed, STATES), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_code_grows_with_layers_and_not_with_weights():
     def sizes(width):
         law, x = traced(network(2, width, width, 1)), np.zeros((5, 1))

@@ -59,6 +59,7 @@ def test_it_wins_more_than_one_additive_disturbance(problem, controller):
     assert controller.winning.sum() > 1.05 * problem.replace(system=lumped).solve().winning.sum()
 
 
+@pytest.mark.slow
 def test_the_audit_and_simulate_drive_w_to_its_corners(problem, controller):
     assert js.audit(problem, controller, samples=2000).ok
     nominal = js.System(lambda x, u, w: cart(x, u, w), uncertain=js.Box([1.04, 0.14], [1.06, 0.16]))

@@ -53,7 +53,8 @@ def test_pairs_that_escape_are_disabled_and_counted():
     assert model.count_pairs(escaping).not_finite >= escaping.sum()
 
 
-@pytest.mark.parametrize("precision", [pytest.param("float64", marks=pytest.mark.slow), "float32"])
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["float64", "float32"])
 def test_cells_far_smaller_than_the_integration_error(precision):
     matrix = np.array([[0.0, 3.0], [-3.0, -0.2]])
     start, tau = np.array([1.0, 0.5]), 0.7

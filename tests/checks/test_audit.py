@@ -38,6 +38,7 @@ def in_runs(model, controller, spec, system=None):
     )[0]
 
 
+@pytest.mark.slow
 def test_a_hop_over_a_wall_fails(model):
     spec = js.Reach(HIGH, avoid=WALL)
     hopper = js.synthesize(model, spec)

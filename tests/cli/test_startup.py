@@ -42,6 +42,7 @@ def test_trouble_while_jax_is_imported(tmp_path, text, status, words):
     assert done.returncode == status and words in done.stderr and len(done.stderr.splitlines()) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("args, status", [("examples", 0), ("show nothing", 2)])
 def test_a_closed_pipe_keeps_the_status(args, status):
     reader, writer = os.pipe()

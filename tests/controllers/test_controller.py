@@ -120,6 +120,7 @@ def test_the_audit_catches_a_halved_growth_bound():
     assert js.audit(PROBLEM)
 
 
+@pytest.mark.slow
 def test_the_audit_catches_a_tampered_controller(controller):
     assert js.audit(PROBLEM, controller, samples=10)
     allowed = controller.strategy.allowed

@@ -12,6 +12,7 @@ import jaxsym as js
 from jaxsym.formats import c
 
 
+@pytest.mark.slow
 def test_c_gives_the_same_answers(controllers, hard_states, tmp_path):
     tables = set()
     for controller in controllers.values():

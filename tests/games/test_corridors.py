@@ -37,6 +37,7 @@ def allowed_in(corridor):
         return keeping_to_box(table, padded(corridor, table.layout.room))
 
 
+@pytest.mark.slow
 @given(st.tuples(*[st.integers(0, 1)] * 3), st.tuples(*[st.integers(0, 2)] * 3))
 def test_the_pairs_are_those_whose_paths_lie_in_the_box(below, above):
     (model, paths), corridor = model_and_paths(), np.zeros(SHAPE, bool)

@@ -91,7 +91,8 @@ def test_every_hot_function_lowers_for_cuda(monkeypatch):
     }
 
 
-@pytest.mark.parametrize("name", ["pendulum", pytest.param("vehicle", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["pendulum", "vehicle"])
 @pytest.mark.unoptimised
 def test_other_values_do_not_recompile(name):
     compiled = []

@@ -55,6 +55,7 @@ def leaning():
     return problem, problem.solve()
 
 
+@pytest.mark.slow
 def test_runs_from_the_corners_end_at_the_point(leaning):
     controller, run = leaning[1], leaning[1].start()
     x = corners(controller, np.random.default_rng(0))
@@ -68,6 +69,7 @@ def test_runs_from_the_corners_end_at_the_point(leaning):
     assert np.abs(x - [0.3, 0]).max() < 1e-9 and np.allclose(u, -9.81 * np.sin(0.3))
 
 
+@pytest.mark.slow
 def test_a_saved_controller_converges_in_c(leaning, tmp_path):
     leaning[1].save(tmp_path / "c.jaxsym")
     controller = js.load(tmp_path / "c.jaxsym")
@@ -82,6 +84,7 @@ def test_a_saved_controller_converges_in_c(leaning, tmp_path):
     assert np.abs(x - [0.3, 0]).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_the_audit_passes_it_and_catches_a_law_for_another_point(leaning):
     problem, controller = leaning
     assert js.audit(problem, controller, samples=8000).ok
@@ -89,6 +92,7 @@ def test_the_audit_passes_it_and_catches_a_law_for_another_point(leaning):
     assert "not yet near its point" in js.audit(elsewhere, controller, samples=8000).controller_fault
 
 
+@pytest.mark.slow
 def test_what_would_void_the_guarantee_is_refused(leaning, tmp_path):
     controller = leaning[1]
     with pytest.raises(ValueError, match="start"):
@@ -99,6 +103,7 @@ def test_what_would_void_the_guarantee_is_refused(leaning, tmp_path):
         js.export(controller, tmp_path / "c.scs")
 
 
+@pytest.mark.slow
 def test_no_listed_input_is_allowed_where_the_law_acts(leaning):
     controller = leaning[1]
     x = corners(controller, np.random.default_rng(0))
@@ -107,6 +112,7 @@ def test_no_listed_input_is_allowed_where_the_law_acts(leaning):
     assert not jax.jit(controller.allowed)(jnp.array([0.3, 0])).any()
 
 
+@pytest.mark.slow
 def test_a_final_law_whose_table_is_too_short_is_refused(leaning):
     final = leaning[1].final
     cut = dataclasses.replace(final, law=dataclasses.replace(final.law, table=final.law.table[:, :0]))

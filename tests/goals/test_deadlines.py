@@ -74,6 +74,7 @@ def test_a_saved_deadline_of_version_3_is_still_kept():
     assert windows(inside, 3).all(axis=-1).any() and not windows(inside, 12).all(axis=-1).any()
 
 
+@pytest.mark.slow
 def test_a_deadline_wins_where_reaching_is_soon_enough():
     model = slow_cart()
     steps = js.synthesize(model, js.Reach(SETS["b"])).steps

@@ -34,7 +34,10 @@ ACTUATORS = {
 }
 
 
-@pytest.fixture(scope="module", params=ACTUATORS)
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(name, marks=[] if "late and slow" in name else pytest.mark.slow) for name in ACTUATORS],
+)
 def solved(request):
     problem = LINE.replace(**ACTUATORS[request.param])
     return problem, problem.solve()
@@ -81,6 +84,7 @@ def test_a_controller_that_knows_of_no_delay_fails_these_runs():
     assert np.nanmax(np.abs(runs.paths)) > 1.9
 
 
+@pytest.mark.slow
 def test_simulate_jit_and_the_audit_agree_with_true_runs():
     problem = LINE.replace(system=js.System(LINE.system.f), **ACTUATORS["late and slow, with holds"])
     model = problem.abstract()

@@ -34,8 +34,8 @@ GOALS = {
     "formula": lambda box: js.Temporal("F[0:9] a", a=box(0.3, 0.6)),
 }
 OPTIONS = [
-    {"holds": "auto", "measurement_error": 0.01, "between_samples": True},
-    pytest.param({}, marks=pytest.mark.slow),
+    {},
+    pytest.param({"holds": "auto", "measurement_error": 0.01, "between_samples": True}, marks=pytest.mark.slow),
     pytest.param({"bound": js.Validated("float32"), "holds": [1, 20]}, marks=pytest.mark.slow),
     pytest.param({"bound": "growth"}, marks=pytest.mark.slow),
     pytest.param({"delay": 0.15}, marks=pytest.mark.slow),
@@ -55,6 +55,7 @@ def test_a_goal_that_ignores_a_periodic_clock_wins_the_same_cells_in_the_same_st
         assert (found == expected[:, None]).all() and (expected >= 0).sum() > 20
 
 
+@pytest.mark.slow
 def test_until_gives_a_horizon():
     # No input holds this plant, which moves up by at least 0.05 a period.
     system, grid = js.System(lambda x, u: jnp.array([2 + u[0], 1])), js.Grid([js.uniform_axis(-1, 1, 400), clock(11)])
@@ -69,6 +70,7 @@ def test_until_gives_a_horizon():
     assert not endless.winning.any() and "runs past its last value" in endless.diagnosis
 
 
+@pytest.mark.slow
 def test_between_samples_a_set_moves_between_the_clocks_values():
     grid = js.Grid([LINE, clock(7, periodic=True)])
     flash = span(-0.2, 0.2, first=0.32, last=0.34)  # at no sample

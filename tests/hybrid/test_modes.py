@@ -229,6 +229,7 @@ def test_a_mode_in_halves_is_exact_and_a_test_for_equality_on_one_in_tenths_warn
         assert not enabled(10)
 
 
+@slow
 def test_a_value_between_the_listed_ones_is_never_taken_for_one_of_them():
     def narrow(x, u):  # no sample would meet this branch
         return jnp.array([x[0], jnp.where(jnp.abs(x[0] - 0.25) < 1e-9, 0.5, jnp.where(x[0] > 0.27, 1, 0))])
@@ -253,6 +254,7 @@ def by_branches(x, u):
     raise ValueError("no such mode")
 
 
+@slow
 @pytest.mark.parametrize("f", [lambda x, u: jnp.asarray(MATRICES)[x[1].astype(int)] @ x, by_branches])
 def test_a_mode_may_pick_the_whole_plant(f):
     lo, hi, _ = js.abstract(js.System(f), RAIL, [0], 1.0).successors([[9, 0], [9, 1], [9, 2]], 0)

@@ -60,12 +60,10 @@ def explained(problem):
 LINE = js.uniform_axis(0, 1, 40)
 
 
+@slow
 @pytest.mark.parametrize(
     "f, words",
-    [
-        (lambda x, u: 1 + 0.5 * u, "make those ends open."),
-        pytest.param(lambda x, u: 1 + x * x, "let a run end there", marks=slow),
-    ],
+    [(lambda x, u: 1 + 0.5 * u, "make those ends open."), (lambda x, u: 1 + x * x, "let a run end there")],
 )
 def test_explain_names_an_edge_that_should_be_open(f, words):
     problem = js.Problem(js.System(f), js.Grid(LINE), [-1, 1], 0.1, js.Stay(js.Box(0.1, INF)))
@@ -81,7 +79,8 @@ def test_an_edge_at_which_the_safe_set_ends_is_not_blamed():
     assert "open" not in text and "too weak" in text
 
 
-@pytest.mark.parametrize("discrete", [False, pytest.param(True, marks=slow)])
+@slow
+@pytest.mark.parametrize("discrete", [False, True])
 def test_explain_names_a_counter_that_should_be_finite(discrete):
     step = 1 if discrete else 0.1
     system = js.System(lambda x, u: x + jnp.array([0.1 * u[0], 1]) if discrete else [u[0], 1], discrete=discrete)

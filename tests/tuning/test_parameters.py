@@ -32,6 +32,7 @@ def problem():
     return names["problem"]
 
 
+@pytest.mark.slow
 def test_each_point_is_that_of_its_own_plant(problem):
     gains, pushes = [0.7, 1.7], [0.6, 1.1]
     result = js.sweep(problem, tau=[0.1], parameters={"push": pushes, "gain": gains})

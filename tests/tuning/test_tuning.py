@@ -60,6 +60,7 @@ def test_a_point_that_is_too_large_is_recorded():
     )
 
 
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes(tmp_path, monkeypatch):
     whole = js.sweep(PROBLEM, eta=ETAS[-1:], tau=TAUS, devices=None)
     solved, solve = [], sweep_module.solve_quietly
