@@ -23,15 +23,34 @@ def _draw(options, possible, rng):
 def covering(options, possible=lambda setting: True, in_pairs=True):
     """Greedily, from a large seeded sample of the possible settings. Without `in_pairs`, each value need only occur."""
     sizes = [len(values) for values in options.values()]
+
+    def setting_at(places):
+        return {name: options[name][k] for name, k in zip(options, places)}
+
+    def has(rows):
+        """(settings, values): 1 where the setting has the value."""
+        return np.hstack([np.eye(size)[column] for size, column in zip(sizes, np.transpose(rows))])
+
+    def gains(rows):
+        return (has(rows) @ missing * has(rows)).sum(axis=1)
+
+    def improved(places):
+        """Change one option at a time, for as long as that covers more."""
+        near = [[*places[:i], k, *places[i + 1 :]] for i, size in enumerate(sizes) for k in range(size)]
+        gained = gains(near) - gains([places])
+        better = (near[k] for k in np.argsort(-gained, kind="stable") if gained[k] > 0)
+        best = next((other for other in better if possible(setting_at(other))), None)
+        return places if best is None else improved(best)
+
     rng = np.random.default_rng(0)
-    drawn = np.array([_draw(options, possible, rng) for _ in range(1200 if in_pairs else 200)])
-    settings = [{name: options[name][k] for name, k in zip(options, row)} for row in drawn.tolist()]
-    has = np.hstack([np.eye(size)[column] for size, column in zip(sizes, drawn.T)])  # (settings, values)
-    has[[not possible(setting) for setting in settings]] = 0
-    meet = has.T @ has > 0
-    chosen, missing = [], np.triu(meet, 1) if in_pairs else np.diag(meet.diagonal())
+    drawn = (_draw(options, possible, rng) for _ in range(1200 if in_pairs else 200))
+    drawn = np.array([places for places in drawn if possible(setting_at(places))])
+    meet = has(drawn).T @ has(drawn) > 0
+    # A pair from two long options has the fewest chances to occur, so it counts most.
+    rarity = np.repeat(sizes, sizes) ** 2
+    chosen, missing = [], np.triu(meet, 1) * np.outer(rarity, rarity) if in_pairs else np.diag(meet.diagonal())
     while missing.any():
-        best = np.argmax((has @ missing * has).sum(axis=1))
-        chosen.append(settings[best])
-        missing &= np.outer(has[best], has[best]) == 0
-    return chosen
+        best = drawn[gains(drawn).argmax()].tolist()
+        chosen.append(improved(best) if in_pairs else best)
+        missing = missing * (has(chosen[-1:]).T @ has(chosen[-1:]) == 0)
+    return list(map(setting_at, chosen))

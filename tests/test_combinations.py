@@ -87,7 +87,15 @@ def with_each_value(changes):
     return pairwise.covering(OPTIONS | changes, possible, in_pairs=False)
 
 
-SETTINGS = pairwise.covering(OPTIONS, possible)
+def is_affordable(setting):
+    """Recomputed boxes are integrated in every round, and each of these about doubles that work."""
+    plainest = {"finite axis": "none", "delay": 0, "rate limit": False, "holds": (1,), "between samples": "no"}
+    plainest |= {"accelerator": False, "uncertain": False, "shared maps": False}
+    burdens = sum(setting.get(name, value) != value for name, value in plainest.items())
+    return setting.get("boxes") != "recomputed" or burdens <= 2
+
+
+SETTINGS = pairwise.covering(OPTIONS, lambda setting: possible(setting) and is_affordable(setting))
 # The others are slow. These have the two special box tests, and boxes that compile soonest.
 QUICK = [next(s for s in SETTINGS if (s["arena"], s["bound"]) == (arena, "growth")) for arena in ("narrow", "row")]
 
