@@ -117,9 +117,11 @@ class BoxTest(abc.ABC):
 
     def pack_choices(self, choices: Choices) -> Words:
         """(units, words, A)."""
-        octets = [self.to_units(choices[..., k]) for k in range(choices.shape[-1])]
-        words = (_bits.pack(octets[k // 8] & np.uint8(1 << k % 8)) for k in range(self.actions))
-        return np.stack([_bits.padded(part, self.mask_shape) for part in words], axis=2)
+        units, words = self.mask_shape
+        rows = (self.to_units(choices[..., k]) for k in range(choices.shape[-1]))
+        octets = [_bits.padded(part, (units, words * _bits.WORD)).ravel() for part in rows]  # short rows pack slowly
+        by_action = np.stack([_bits.pack(octets[k // 8] & np.uint8(1 << k % 8)) for k in range(self.actions)])
+        return np.ascontiguousarray(by_action.T).reshape(units, words, self.actions)
 
     def prepare(self, boxes: Boxes, cells: Mask, block: Block) -> Data | None:
         """What the test needs for the boxes of `cells`, or None if they do not suit it."""
