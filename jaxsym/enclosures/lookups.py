@@ -84,7 +84,7 @@ def _near_middle(table: Pieces, box: Boxes) -> tuple[Boxes, Interval]:
     for axis, x in enumerate(box):
         middle, knots = xp.clip(x.lo / 2 + x.hi / 2, x.lo, x.hi), _knots(table, axis, dtype)
         piece = table.piece(axis, middle, np.asarray(knots.hi))
-        upper_ends = np.append(np.repeat(knots.lo, 2), np.inf).astype(dtype)
+        upper_ends = np.pad(np.repeat(knots.lo, 2), (0, 1), constant_values=np.inf).astype(dtype)
         center.append(Interval(xp.minimum(middle, xp.take(upper_ends, piece)), middle))
         offsets.append(iv.sub(center[-1], iv.point(xp.take(origins[axis].astype(dtype), piece))))
         pieces.append(piece)
