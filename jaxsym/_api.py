@@ -28,6 +28,7 @@ from jaxsym.goals.visit import Visit
 from jaxsym.plants.system import System
 from jaxsym.problem import Problem
 from jaxsym.programs.expression import UnsupportedOperationError
+from jaxsym.shields.shield import Shield
 from jaxsym.synthesis import synthesize
 from jaxsym.tuning.ascent import tune
 from jaxsym.tuning.explanation import explain
@@ -55,6 +56,7 @@ __all__ = [
     "Reach",
     "ReachAndStay",
     "Refinement",
+    "Shield",
     "Stay",
     "Sublevel",
     "Sweep",

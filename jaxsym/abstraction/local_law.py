@@ -1,9 +1,8 @@
-"""A linear law that holds a plant at a point, designed from `f` alone, with a region on which it is proved."""
+"""The linear law that holds a plant at a point of a grid, with a region of free cells on which it is proved."""
 
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +10,19 @@ import numpy as np
 
 from jaxsym._checks import listed
 from jaxsym._types import Floats, Mask
-from jaxsym.abstraction.contraction import Contraction, Linearisation, Step
 from jaxsym.abstraction.model import Model
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Box
+from jaxsym.laws import design
+from jaxsym.laws.contraction import Contraction, Step
+from jaxsym.laws.linearisation import at_rest
 from jaxsym.plants.feedback import with_held_input
 from jaxsym.plants.integrator import rk4_step
-from jaxsym.plants.plant import Plant
 from jaxsym.plants.system import System
 from jaxsym.programs.snapshot import as_function
 
 _INPUT_WEIGHTS = 30, 10, 3, 1, 0.3, 0.1, 0.01  # against the state's, both in shares of their ranges; the gentlest first
 _TRIAL_STARTS, _MOST_TRIAL_STEPS = 400, 1500
-_AT_REST = 1e-7  # of the grid's side, in a period
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,9 +52,7 @@ class LocalLaw:
     @property
     def slowest(self) -> float:
         """The periods in which the slowest motion near the point falls by the factor e."""
-        end = self.proof.plant.period(np.zeros(len(self.proof.plant.center))).end.middle[: self.grid.ndim]
-        radius = np.abs(np.linalg.eigvals(end @ np.vstack([np.eye(self.grid.ndim), -self.proof.gain]))).max()
-        return -1 / math.log(np.clip(radius, 1e-9, 1 - 1e-9))
+        return design.slowest(design.closed_loop(self.proof.plant.linear, self.proof.gain))
 
 
 def as_modelled(model: Model) -> System:
@@ -67,7 +64,7 @@ def local_law(model: Model, point: Floats, free: Mask) -> LocalLaw:
     """Of the laws that can be proved, one that brings most of the grid to the point in trial runs."""
     grid, limits = model.grid, (model.inputs.min(axis=0), model.inputs.max(axis=0))
     held = with_held_input(as_modelled(model), grid.ndim, model.inputs.shape[1])
-    plant = _at_rest(model, held, point, limits)
+    plant = at_rest(held, point, model.inputs, grid.hi - grid.lo, model.tau)
     steady = plant.center[grid.ndim :]
     room = np.minimum(steady - limits[0], limits[1] - steady) * (1 - 1e-9)
     reach = np.where(grid.periodic, (grid.hi - grid.lo) / 2, np.maximum(point - grid.lo, grid.hi - point))
@@ -76,14 +73,10 @@ def local_law(model: Model, point: Floats, free: Mask) -> LocalLaw:
             LocalLaw(grid, point, steady, limits, Contraction(plant, gain, basis, model.measurement_error))
             for basis in bases
         ]
-        for gain, bases in _designs(plant, reach, room)
+        for gain, bases in design.designs(plant.linear, reach, room, _INPUT_WEIGHTS)
     ]
     if not designs:
-        raise ValueError(
-            f"The point {listed(point)} cannot be stabilised: near it, the inputs do not reach every motion that "
-            f"fails to die out. Its steady input is {listed(steady)}. Check that the listed inputs lie on both sides "
-            "of that, or choose another point."
-        )
+        raise design.out_of_reach(plant)
 
     def fits(step: Step) -> bool:
         around = np.maximum(step.extent + model.measurement_error, step.path * model.between_samples) * (1 + 1e-9)
@@ -104,60 +97,6 @@ def local_law(model: Model, point: Floats, free: Mask) -> LocalLaw:
         "measurement error may be too large for the room around it, tau may be too long, or f may have a kink there. "
         "ReachAndStay with a box around the point asks for less."
     )
-
-
-def _at_rest(model: Model, held: Plant, point: Floats, limits: tuple[Floats, Floats]) -> Linearisation:
-    """Find the steady input by Gauss-Newton steps from the listed input that comes nearest."""
-    n, grid = len(point), model.grid
-    scale = (1 if model.system.discrete else model.tau) / (grid.hi - grid.lo)
-    rates = model.plant.at(np.tile(point, (len(model.inputs), 1)), np.arange(len(model.inputs)))
-    misses = np.linalg.norm((rates - point * model.system.discrete) * scale, axis=1)
-    u = model.inputs[np.lexsort([np.linalg.norm(model.inputs, axis=1), np.nan_to_num(misses, nan=np.inf)])[0]]
-    for _ in range(30):
-        plant = Linearisation(held, n, np.concatenate([point, u]), model.tau)
-        residual, slopes = plant.residual(), plant.slopes(np.full(len(plant.center), 1e-100)).middle
-        if not np.isfinite(slopes).all():
-            raise ValueError(
-                f"f is undefined, or jumps, at x = {listed(point)}, u = {listed(u)}, so no linear law can stabilise "
-                "it there. Converge needs f to be smooth in the state and in the input."
-            )
-        miss, movable = residual.middle[:n, 0] * scale, limits[1] - limits[0]
-        change = movable * np.linalg.lstsq(slopes[:n, n:] * scale[:, None] * movable, -miss, rcond=None)[0]
-        moved = np.clip(u + change, *limits)
-        if np.array_equal(moved, u):
-            break
-        u = moved
-    if (np.abs(miss) > _AT_REST + residual.radius[:n, 0] * scale).any():
-        raise ValueError(
-            f"The point {listed(point)} is no equilibrium for any input from {listed(limits[0])} to "
-            f"{listed(limits[1])}. At best, with u = {listed(u)}, it moves by {listed(residual.middle[:n, 0], 3)}"
-            f"{' a period' if model.system.discrete else ' a unit of time'}. Give a point of rest with all its digits, "
-            "or stronger inputs."
-        )
-    return plant
-
-
-def _designs(plant: Linearisation, reach: Floats, room: Floats) -> Iterator[tuple[Floats, list[Floats]]]:
-    """Gains of the sampled LQR, each with the bases of some norms in which the linear loop contracts."""
-    import scipy.linalg  # type: ignore[import-untyped]  # slow to load, and seldom needed
-
-    n = plant.axes
-    end = plant.period(0 * plant.center).end.middle[:n] / reach[:, None]
-    a, b = end[:, :n] * reach, end[:, n:] * room
-    for weight in _INPUT_WEIGHTS:
-        weights = weight * np.eye(len(room))
-        try:
-            cost = scipy.linalg.solve_discrete_are(a, b, np.eye(n), weights)
-            gain = np.linalg.solve(weights + b.T @ cost @ b, b.T @ cost @ a)
-            closed = a - b @ gain
-            radius = np.abs(np.linalg.eigvals(closed)).max()
-            if not radius < 1 - 1e-9:
-                continue
-            forms = [cost, scipy.linalg.solve_discrete_lyapunov(closed.T * 2 / (1 + radius), np.eye(n))]
-            bases = [reach[:, None] * np.linalg.inv(np.linalg.cholesky((form + form.T) / 2)).T for form in forms]
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        yield room[:, None] * gain / reach, bases
 
 
 def _is_clear(grid: Grid, free: Mask, point: Floats, radius: Floats, reach: Floats) -> bool:

@@ -75,23 +75,33 @@ def arguments_at(points: Points, w: Floats) -> dict[str, Floats]:
     return {"x": points.x, "u": points.u} | ({"w": w} if w.size else {})
 
 
+def check_held(system: System, held: Plant, points: Points) -> None:
+    """Raise if the system is not what was traced with its input held."""
+    trial = held_trial(system, held, points)
+    trial.check(tracing("f", held.system, trial))
+
+
 def plant_trial(plant: Plant, grid: Grid) -> Trial:
-    if isinstance(plant, Loop):  # the input is then a part of the state
-        points, system, traced = Points.on(grid, plant.inputs, law=plant.law), plant.without_law, plant.held
-        loose, choices = points.u, np.zeros_like(points.choices)
-    else:
-        points, system, traced = Points.on(grid, plant.inputs, plant.input_slack), plant.system, plant
-        loose, choices = points.u[:, plant.input_slack > 0], points.choices
-    w = draw_uncertain(system)
-    arguments, states = arguments_at(points, w), [*points.x.T, *loose.T, *w.T]
+    if isinstance(plant, Loop):
+        return held_trial(plant.without_law, plant.held, Points.on(grid, plant.inputs, law=plant.law))
+    points = Points.on(grid, plant.inputs, plant.input_slack)
     try:
-        leaves = Leaves(traced.graph.program(traced.written[: grid.ndim]), states, list(traced.table[:, choices]))
+        leaves = _leaves(plant, points, points.u[:, plant.input_slack > 0], points.choices)
     except UnsupportedOperationError:
-        if traced is not plant:
-            raise
         leaves = None  # a hand-made bound takes any JAX function
         _warn_of_wide_draws(plant.jaxpr)
-    return Trial("f", system.f, arguments, traced.whole_jaxpr, leaves)
+    return Trial("f", plant.system.f, arguments_at(points, draw_uncertain(plant.system)), plant.whole_jaxpr, leaves)
+
+
+def held_trial(system: System, held: Plant, points: Points) -> Trial:
+    """For a plant whose input is a part of its state."""
+    leaves = _leaves(held, points, points.u, np.zeros_like(points.choices))
+    return Trial("f", system.f, arguments_at(points, draw_uncertain(system)), held.whole_jaxpr, leaves)
+
+
+def _leaves(plant: Plant, points: Points, loose: Floats, choices: Integers) -> Leaves:
+    states = [*points.x.T, *loose.T, *draw_uncertain(plant.system).T]
+    return Leaves(plant.graph.program(plant.written[: points.x.shape[1]]), states, list(plant.table[:, choices]))
 
 
 def _warn_of_wide_draws(jaxpr: ClosedJaxpr) -> None:
@@ -125,7 +135,7 @@ class Checked(NamedTuple):
         arguments = {"x": points.x} if inputs is None else {"x": points.x, "u": points.u}
         jaxpr = make_jaxpr(name, as_vector, *(values.shape[1] for values in arguments.values()))
         graph, loose = Graph(), [] if slack is None else np.flatnonzero(slack).tolist()
-        advice = f"Rewrite that line of {name}" + (", or give the set as a boolean array." if inputs is None else ".")
+        advice = f"Rewrite that line of {name}" + (", or give the set as a boolean array." if name == "g" else ".")
         tracer = Tracer(graph, 1 if inputs is None else len(inputs), advice)
         outputs = tracer.trace(jaxpr, points.x.shape[1], inputs, loose)
         states, rows = [*points.x.T, *points.u.T[loose]], [row[points.choices] for row in graph.table]

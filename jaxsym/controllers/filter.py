@@ -53,6 +53,11 @@ class InputBoxes:
             rounded = inputs.astype(dtype)
         return cls(np.where(lo < hi, lo + 0, rounded), np.where(lo < hi, hi, rounded))  # adding 0 turns -0 into 0
 
+    @classmethod
+    def between(cls, lo: Floats, hi: Floats, dtype: DTypeLike) -> "InputBoxes":
+        """One box, with its ends (m,) rounded inward."""
+        return cls(-_sum_rounded_down(-lo, 0 * lo, dtype)[None] + 0, _sum_rounded_down(hi, 0 * hi, dtype)[None])
+
     def first(self, count: int) -> "InputBoxes":
         return InputBoxes(self.lo[:count], self.hi[:count])
 

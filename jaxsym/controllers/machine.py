@@ -14,6 +14,7 @@ from jaxsym._runtime import is_traced, standard_promotion
 from jaxsym._types import Array, Floats, Integers, Mask, Steps
 from jaxsym.controllers.filter import InputBoxes, checked_wish
 from jaxsym.controllers.memory import Memory, Packing
+from jaxsym.controllers.stepper import Run, Stepper
 from jaxsym.controllers.strategy import Strategy
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.space import Space
@@ -40,7 +41,7 @@ class Move(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Machine:
+class Machine(Stepper):
     """Maps a memory and a measured state to the next memory and an input.
 
     The memory is a packed `Memory`. The strategy chooses an input only where a hold ends. Its tables are over the
@@ -221,7 +222,7 @@ class Machine:
             return "must remember how far its goal has come"
         return None
 
-    def start(self, acting: ArrayLike | None = None) -> "Run":
+    def start(self, acting: ArrayLike | None = None) -> Run:
         """A function `u = run(x)` that keeps the memory. Call it once at every sample, with a state or a batch.
 
         With a delay or a rate limit, `acting` is the listed input (m,) or (..., m) that acts as the run starts. By
@@ -351,17 +352,3 @@ class Machine:
         if self.diagnosis:
             text += f". {self.diagnosis}"
         return f"{type(self).__name__}({text})"
-
-
-@dataclasses.dataclass
-class Run:
-    """A machine with its memory."""
-
-    machine: Machine
-    memory: ArrayLike
-
-    def __call__(self, x: ArrayLike, *, wanted: ArrayLike | None = None) -> Array:
-        if is_traced(x, wanted):
-            raise TypeError("run(x) keeps its memory in Python, which JAX cannot trace. Use controller.step there.")
-        self.memory, u = self.machine.step(self.memory, x, wanted=wanted)
-        return u

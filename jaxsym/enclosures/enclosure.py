@@ -35,14 +35,14 @@ class Enclosure:
 
     @classmethod
     def of(
-        cls, graph: Graph, rates: Sequence[int], axes: int, flow: bool, uncertain: Uncertain | None = None
+        cls, graph: Graph, rates: Sequence[int], axes: int, flow: bool, uncertain: Uncertain | None = None, most_order: int = 3
     ) -> tuple["Enclosure", Interval]:
         """The programs, and the table (rows, M, 1) of the numbers in them. With `uncertain`, the rates are nominal."""
         graph.program(rates)  # raises if an operation is not covered
         rows = jacobian(graph, rates, axes)
         slopes = {(i, j): node for i, row in enumerate(rows) for j, node in enumerate(row) if node != graph.zero}
         series = [list(rates)]
-        while flow and len(series) < 4:
+        while flow and len(series) <= most_order:
             following = derivative(graph, series[-1], rates)
             if len(series) > 1 and cost(graph, following) > max(LARGEST_FUSED, 400 - 2 * cost(graph, rates)):
                 break
@@ -87,9 +87,14 @@ class Enclosure:
         return [iv.cut(direct, other) for direct, other in zip(values, linear)]
 
     def linear(self, box: Boxes, table: Interval, noise: list[Array]) -> Linear:
-        """The function on `box`, with `noise` added, as a matrix and an error. It has a value for each axis."""
-        center, radius = map(list, zip(*map(iv.center_and_radius, box)))
-        n, values = len(box), pinned(enclose(self.on_box, box, table))
+        """The function on `box`, with `noise` added, as a matrix and an error."""
+        return self.linear_about(*map(list, zip(*map(iv.center_and_radius, box))), box, table, noise)
+
+    def linear_about(
+        self, center: list[Array], radius: list[Array], box: Boxes, table: Interval, noise: list[Array]
+    ) -> Linear:
+        """The same for those states of `box` that are within `radius` of `center`. The error is shaped as that is."""
+        n, values = len(self.rate.outputs), pinned(enclose(self.on_box, box, table))
         slopes, smooth = smooth_slopes(self.slopes(values), n)
         at_center = enclose(self.at_center, [iv.point(middle) for middle in center], table)
         arrival, errors = [], []
@@ -97,8 +102,9 @@ class Enclosure:
             middle, error = iv.center_and_radius(Interval(*map(functools.partial(xp.where, fine), near, everywhere)))
             bent = sum(iv.center_and_radius(slope)[1] * radius[j] for (row, j), slope in slopes.items() if row == i)
             arrival.append(xp.broadcast_to(middle, center[0].shape))
-            errors.append(xp.broadcast_to(iv.above(error + bent + noise[i], 2 * n + 4), center[0].shape))
-        matrix = matrix_of({key: iv.center_and_radius(slope)[0] for key, slope in slopes.items()}, n, center[0])
+            errors.append(xp.broadcast_to(iv.above(error + bent + noise[i], 2 * len(box) + 4), radius[0].shape))
+        middles = {key: iv.center_and_radius(slope)[0] for key, slope in slopes.items()}
+        matrix = matrix_of(middles, (n, len(box)), center[0])
         return Linear(xp.stack(center), pinned(xp.stack(arrival)), matrix, xp.abs(matrix), xp.stack(errors))
 
 

@@ -147,6 +147,10 @@ def center_and_radius(a: Interval) -> tuple[Array, Array]:
     return center, above(xp.maximum(a.hi - center, center - a.lo))
 
 
+def around(center: Array, radius: Array) -> Interval:
+    return outward(center - radius, center + radius)
+
+
 def hull(a: Interval, b: Interval) -> Interval:
     return Interval(xp.minimum(a.lo, b.lo), xp.maximum(a.hi, b.hi))
 

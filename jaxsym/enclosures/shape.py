@@ -41,7 +41,7 @@ class Shape(NamedTuple):
 
     def box(self) -> Boxes:
         radius = iv.above(self._extent() + self.remainder, iv.ARITHMETIC + len(self.center))
-        return [iv.outward(middle - size, middle + size) for middle, size in zip(self.center, radius)]
+        return list(map(iv.around, self.center, radius))
 
     def mapped(self, step: Linear, grain: Array) -> "Shape":
         """The set after a step. `grain` is a size on each axis below which errors matter little."""
@@ -93,10 +93,10 @@ def diagonal(vector: Array) -> Array:
     return jnp.where(np.eye(n, dtype=bool).reshape(n, n, *[1] * (vector.ndim - 1)), vector, 0)
 
 
-def matrix_of(entries: dict[tuple[int, int], Array], axes: int, like: Array) -> Array:
+def matrix_of(entries: dict[tuple[int, int], Array], shape: tuple[int, int], like: Array) -> Array:
     """From the entries that are not zero."""
-    listed = [jnp.broadcast_to(entries.get(key, 0), like.shape).astype(like.dtype) for key in np.ndindex(axes, axes)]
-    return pinned(jnp.stack(listed)).reshape(axes, axes, *like.shape)
+    listed = [jnp.broadcast_to(entries.get(key, 0), like.shape).astype(like.dtype) for key in np.ndindex(shape)]
+    return pinned(jnp.stack(listed)).reshape(*shape, *like.shape)
 
 
 def smooth_slopes(

@@ -22,13 +22,16 @@ _Gains: TypeAlias = dict[tuple[int, int], Array]
 _DEGREE = 5
 
 
-def spread(
-    slopes: Slopes, radius: list[Array], pushes: list[Array], path: Boxes, h: Array
-) -> tuple[list[Array], Array]:
-    """Step 3: how far a solution can be from the centre's after `h`, and whether the step is short enough for that."""
+def is_tame(slopes: Slopes, h: Array) -> Array:
+    """Whether the step is short enough for the bounds below."""
+    return _shift(slopes, h) * h <= 0.99
+
+
+def spread(slopes: Slopes, radius: list[Array], pushes: list[Array], path: Boxes, h: Array) -> list[Array]:
+    """Step 3: how far a solution can be from the centre's after `h`."""
     shift = _shift(slopes, h)
     gains = {(i, j): slope.hi if i == j else iv.magnitude(slope) for (i, j), slope in slopes.items()}
-    return _grown(_shifted(gains, shift, len(radius)), shift, radius, pushes, path, h), shift * h <= 0.99
+    return _grown(_shifted(gains, shift, len(radius)), shift, radius, pushes, path, h)
 
 
 def linear_part(
@@ -45,7 +48,7 @@ def linear_part(
     largest: _Gains = {key: jnp.abs(value) + (parts[key][1] if key in parts else 0) for key, value in middle.items()}
     largest.update({(i, i): largest[i, i] + 4 * eps * shift for i in range(n)})  # the rounding of the shift
 
-    scaled = matrix_of(middle, n, h) * h
+    scaled = matrix_of(middle, (n, n), h) * h
     both = jnp.stack([scaled, jnp.abs(scaled)], axis=2)
     identity = diagonal(jnp.ones((n, *[1] * (both.ndim - 2)), h.dtype))
     series = identity + both * (1 / _DEGREE)

@@ -13,7 +13,7 @@ from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.evaluation import enclose
 from jaxsym.enclosures.intervals import Boxes, Interval
 from jaxsym.enclosures.shape import Linear, Shape, smooth_slopes
-from jaxsym.enclosures.spread import Slopes, linear_part, spread
+from jaxsym.enclosures.spread import Slopes, is_tame, linear_part, spread
 from jaxsym.enclosures.walls import Walls
 from jaxsym.programs.points import pinned
 
@@ -77,10 +77,10 @@ def substep(motion: Motion, start: Reach, h: Array, share: Array) -> tuple[Reach
     series = enclose(motion.enclosure.at_center, [iv.point(middle) for middle in center], motion.table)
     grains = [grain.at(middle) for grain, middle in zip(motion.grains, center)]
 
-    region = _region(motion, start, series, h)
+    region = _region(motion, start.box, start.standing, series, h)
     moves = _moves_of_center(motion.enclosure.order, series, region, h)
     slopes, pushes = _slopes_and_pushes(motion, region)
-    distances, tame = spread(slopes, radius, pushes, region.path, h)
+    distances = spread(slopes, radius, pushes, region.path, h)
     shape = start.shape.mapped(_linear(center, radius, moves, slopes, pushes, region, h), jnp.stack(grains))
     end = list(map(iv.cut, _end(start.box, center, moves, distances, region, h), shape.box()))
     if motion.walls is not None:
@@ -94,13 +94,27 @@ def substep(motion: Motion, start: Reach, h: Array, share: Array) -> tuple[Reach
     )
     allowances = _allowances(motion, shape, distances, grains, share)
     too_long = _too_long(motion.enclosure, moves, slopes, radius, region.path, allowances, h)
-    proved = functools.reduce(jnp.logical_and, region.inside, tame)
+    proved = functools.reduce(jnp.logical_and, region.inside, is_tame(slopes, h))
     return Reach(end, shape, tube, region.standing, bending), jnp.where(proved, too_long, jnp.nan)
 
 
-def _region(motion: Motion, start: Reach, series: Boxes, h: Array) -> _Region:
+def linear_substep(motion: Motion, center: list[Array], radii: list[Array], h: Array) -> tuple[Linear, Boxes, Array]:
+    """Steps 1, 2 and 4 alone: the motion about `center` (1, P), the rates on the way, and whether both are proved.
+
+    The error has a row for each row of `radii` (R, P).
+    """
+    series = enclose(motion.enclosure.at_center, list(map(iv.point, center)), motion.table)
+    box = [iv.around(middle, radius.max(axis=0)) for middle, radius in zip(center, radii)]
+    region = _region(motion, box, None, series, h)
+    moves = _moves_of_center(motion.enclosure.order, series, region, h)
+    slopes, pushes = _slopes_and_pushes(motion, region)
+    proved = functools.reduce(jnp.logical_and, region.inside, is_tame(slopes, h))
+    return _linear(center, radii, moves, slopes, pushes, region, h), region.rates, proved
+
+
+def _region(motion: Motion, box: Boxes, standing: Array | None, series: Boxes, h: Array) -> _Region:
     """Step 1: guess where the solutions go. They stay there if the rates on the guess keep them inside it."""
-    enclosure, walls, box, standing = motion.enclosure, motion.walls, start.box, start.standing
+    enclosure, walls = motion.enclosure, motion.walls
     noise = enclosure.noise_on(box, motion.table, motion.noise)
     guess = [_guessed(x, series[i :: len(box)], noise[i], h) for i, x in enumerate(box)]
     rates = enclose(enclosure.rate, guess if walls is None else walls.acting(guess, standing), motion.table)

@@ -10,7 +10,6 @@ from jaxsym._checks import listed
 from jaxsym._runtime import float64
 from jaxsym._types import Mask, Outcome
 from jaxsym.abstraction import basin
-from jaxsym.abstraction.contraction import Settling
 from jaxsym.abstraction.local_law import local_law
 from jaxsym.abstraction.model import Model
 from jaxsym.controllers.machine import Machine
@@ -22,6 +21,7 @@ from jaxsym.geometry.sets import CellMask, Set
 from jaxsym.goals.promise import CellSets, Promise
 from jaxsym.goals.reach import Reach
 from jaxsym.goals.spec import Front, Play, Setback, Solver, Spec, optional_set
+from jaxsym.laws.contraction import Settling
 from jaxsym.programs.law import FinalLaw
 
 

@@ -39,16 +39,17 @@ class Sublevel(Set):
             raise ValueError("g must return numbers, for the set g(x) <= 0. Write `a - b` in place of `a <= b`.")
         return values.astype(x.dtype)
 
-    def _enclosure(self, grid: Grid) -> tuple[Enclosure, iv.Interval]:
+    def enclosure(self, grid: Grid) -> tuple[Enclosure, iv.Interval]:
+        """Of `g` as it is now, checked on the grid."""
         with float64():
             graph, values = Checked.of("g", self.g, self.values, Points.on(grid, np.zeros((1, 0))))
         return Enclosure.of(graph, values, grid.ndim, flow=False)
 
     def check(self, grid: Grid) -> None:
-        self._enclosure(grid)
+        self.enclosure(grid)
 
     def _cells(self, grid: Grid, margin: np.ndarray, whole: bool) -> np.ndarray:
-        enclosure, table = self._enclosure(grid)
+        enclosure, table = self.enclosure(grid)
         used = {node.detail for node in enclosure.rate.nodes if node.op == "state"}
         shape = tuple(size if i in used else 1 for i, size in enumerate(grid.shape))
         mask = np.zeros(shape, bool)

@@ -8,56 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsym._types import Floats
-from jaxsym.enclosures import intervals as iv
-from jaxsym.enclosures.evaluation import enclose_on_host
-from jaxsym.enclosures.matrices import Matrix, Transition, above, inverse, transition
-from jaxsym.plants.plant import Plant
-from jaxsym.programs.derivatives import jacobian
+from jaxsym.enclosures.matrices import Matrix, above, inverse
+from jaxsym.laws.linearisation import Linearisation
 
 _SHRINK, _MOST_TRIES, _MOST_HALVINGS = 0.8, 80, 60
 _SETTLED = 1e-6  # of the region's size
-
-
-class Linearisation:
-    """A plant with its input held, about a state and an input that are joined as `center` (n + m,)."""
-
-    def __init__(self, held: Plant, axes: int, center: Floats, tau: float) -> None:
-        self.held, self.axes, self.center, self.tau = held, axes, center, tau
-        self._rates = held.graph.program(held.rates)
-        self._slopes = held.graph.program(sum(_own_slopes(held), []))
-
-    def _enclosed(self, slopes: bool, radius: Floats) -> Floats:
-        """The lower ends and the upper ends of the rates, or of their Jacobian, on `center +- radius`."""
-        lo, hi = (
-            np.where(radius > 0, np.nextafter(self.center + side * radius, side * np.inf), self.center)
-            for side in (-1, 1)
-        )
-        box = [*map(iv.Interval, lo, hi), *self.held.uncertain.ranges]
-        values = enclose_on_host(self._slopes if slopes else self._rates, box, list(map(iv.point, self.held.table)))
-        ends = np.array([[np.ravel(end)[0] for end in value] for value in values]).T
-        return np.where(ends[0] <= ends[1], ends, np.nan)
-
-    def slopes(self, radius: Floats) -> Matrix:
-        """The Jacobian on that box. It is NaN where f is undefined or jumps."""
-        defined = 0 * self._enclosed(False, radius).sum()
-        return Matrix.between(*self._enclosed(True, radius).reshape(2, len(radius), -1) + defined)
-
-    def residual(self) -> Matrix:
-        """A column: how fast the plant moves at the centre, or how far if it is discrete."""
-        rates = Matrix.between(*self._enclosed(False, 0 * self.center)[..., None])
-        return rates.plus(Matrix.of(-self.center[:, None])) if self.held.system.discrete else rates
-
-    def period(self, radius: Floats) -> Transition:
-        """One period, for solutions that keep within `radius` of the centre."""
-        slopes, identity = self.slopes(radius), np.eye(len(radius))
-        if self.held.system.discrete or not np.isfinite(slopes).all():
-            return Transition(slopes, identity, identity)
-        return transition(slopes, self.tau)
-
-
-def _own_slopes(held: Plant) -> list[list[int]]:
-    rows = jacobian(held.graph, held.rates, held.axes + len(held.uncertain.ranges))
-    return [row[: held.axes] for row in rows]
 
 
 class Step(NamedTuple):
@@ -94,17 +49,12 @@ class Contraction:
         )
         blur = np.concatenate([np.zeros(n), above(np.abs(self.gain) @ self.error)])
         start = above(size * above(np.linalg.norm(shape.magnitude, axis=1)) + blur)
-        pushes = above(self.plant.residual().magnitude[:, 0] + self.plant.held.disturbance)
-        discrete, near = self.plant.held.system.discrete, self.plant.period(0 * start)
-        # A guess at where the solutions go. They stay there if the slopes on it keep them strictly inside.
-        region = start if discrete else 1.1 * (near.sweep @ start + near.exposure @ pushes) + 1e-18 * start.max()
-        period = self.plant.period(region)
-        if not discrete and not (above(period.sweep @ start + period.exposure @ pushes) < region).all():
+        period = self.plant.period_from(start)
+        if period is None:
             return None
-        end = Matrix(period.end.middle[:n], period.end.radius[:n])
-        in_norm = inverse(self.basis).times(end)
-        push = self.norm(np.zeros(n), (period.exposure @ pushes)[:n]) + np.linalg.norm(in_norm.magnitude @ blur)
-        return Step(in_norm.times(shape).norm(), float(push) * (1 + 1e-12), start[:n], region[:n], start[n:])
+        in_norm = inverse(self.basis).times(period.end)
+        push = self.norm(np.zeros(n), period.pushed) + np.linalg.norm(in_norm.magnitude @ blur)
+        return Step(in_norm.times(shape).norm(), float(push) * (1 + 1e-12), start[:n], period.path, start[n:])
 
     def largest(self, fits: Callable[[Step], bool], size: float) -> float | None:
         """About the largest region, up to `size`, that contracts, holds its own successors, and `fits`."""

@@ -1,0 +1,158 @@
+"""The shield that users hold."""
+
+import math
+from typing import NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxsym import _checks
+from jaxsym._checks import listed
+from jaxsym._runtime import float64, is_traced, standard_promotion
+from jaxsym._types import Array, FilePath
+from jaxsym.controllers.filter import InputBoxes, checked_wish
+from jaxsym.controllers.machine import OutsideWinningSetError
+from jaxsym.controllers.stepper import Run, Stepper
+from jaxsym.enclosures.intervals import ELEMENTARY
+from jaxsym.geometry.sets import Box, Set
+from jaxsym.plants.system import Function, System
+from jaxsym.shields.preparation import prepare
+from jaxsym.shields.solver import Rows, Solver
+from jaxsym.shields.task import Task
+
+
+class Shield(Stepper):
+    """A safety filter with no grid. A wish passes if it is proved that, after it, a backup law is safe for ever.
+
+    - `domain`, `inputs`: finite boxes, which the state and the input never leave.
+    - `tau`: the sampling period.
+    - `rest`: a state at which some input holds the plant still.
+    - `avoid`: `Box` and `Sublevel` sets that the state never enters.
+    - `backup`: a function `backup(x)` that brings the state to `rest`. Without it, some linear laws are designed.
+    - `measurement_error`: how far the measured state can be from the true one, on each axis.
+    - `between_samples`: be safe at all times, and not only at the samples.
+
+    For a cart that must stay on its rail:
+
+        cart = System(lambda x, u: [x[1], u[0]])
+        shield = Shield(cart, Box([-1, -2], [1, 2]), Box([-3], [3]), tau=0.05, rest=[0, 0])
+        run = shield.start()
+        u = run([0.5, 0.0], wanted=[3.0])  # at every sample
+    """
+
+    def __init__(
+        self,
+        system: System,
+        domain: Box,
+        inputs: Box,
+        tau: float,
+        rest: ArrayLike,
+        avoid: Set | None = None,
+        backup: Function | None = None,
+        measurement_error: ArrayLike | None = None,
+        between_samples: bool = False,
+    ) -> None:
+        self.task = task = Task.of(system, domain, inputs, tau, rest, avoid, backup, measurement_error, between_samples)
+        self.tau, self.grid, self.channels = task.tau, task.grid, len(inputs.lo)
+        self.state_labels, self.input_labels = system.state_labels, system.input_labels
+        with float64():
+            self.solver = Solver(prepare(task))
+
+    @property
+    def initial_memory(self) -> np.ndarray:
+        """(1 + n,), in float32: no plan yet. A batch of states has a row for each."""
+        return np.zeros(1 + self.grid.ndim, np.float32)
+
+    @property
+    def guarantee(self) -> str:
+        task, system = self.task, self.task.system
+        covered = [f"any disturbance within {listed(self.solver.setting.dynamics.held.noise[: self.grid.ndim])}"]
+        covered = covered if np.any(system.disturbance) else []
+        covered += [] if system.uncertain is None else [f"any w in {system.uncertain!r}"]
+        covered += [f"any measurement error within {listed(task.measurement_error)}"] * task.measurement_error.any()
+        return (
+            f"From a measured state that `contains` accepts, whatever is wished, the state stays in {task.domain!r}"
+            f"{'' if task.avoid is None else f' and out of {task.avoid!r}'} "
+            f"{'at all times' if task.between_samples else 'at every sample'}, and the input in {task.inputs!r}, for "
+            f"ever. Each input must act for one period of {self.tau:g}, and the memory must be passed on. "
+            f"{'This holds for ' + ', and '.join(covered) + '. ' if covered else ''}"
+            f"Each plan is proved by interval arithmetic in float64, which covers "
+            f"{'' if system.discrete else 'integration error and '}rounding. It is assumed that f describes the plant, "
+            f"and that XLA's elementary functions are accurate to {ELEMENTARY // 2} roundings."
+        )
+
+    @standard_promotion()
+    def contains(self, x: ArrayLike) -> Array:
+        """Whether a run can start from the measured state (n,), or from each of the states (..., n)."""
+        states = self.grid.states(x)
+        # A little stricter than `step`, which may be compiled apart and round differently.
+        u = self._solve(self.initial_memory, states, None, extra=1.0)[1]
+        return (u == u).all(axis=-1)
+
+    def start(self) -> Run:
+        """A function `u = run(x, wanted=wish)` that keeps the memory. Call it once at every sample."""
+        return Run(self, self.initial_memory)
+
+    @standard_promotion()
+    def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
+        """The pure form `(memory, x) -> (memory, u)`, for `lax.scan`. It takes batches too.
+
+        With no wish, it gives the backup's input. A NaN wish is an error in an eager call, and ignored in a traced one.
+        For a start that cannot be shielded, an eager call raises `OutsideWinningSetError` and a traced call gives NaN.
+        """
+        states = self.grid.states(x)
+        following, u = self._solve(memory, states, wanted)
+        if not is_traced(u) and (is_lost := np.isnan(u).any(axis=-1)).any():
+            raise OutsideWinningSetError(self._why_lost(states, is_lost))
+        return following, u
+
+    def __call__(self, x: ArrayLike, *, wanted: ArrayLike | None = None) -> NoReturn:
+        raise ValueError(
+            "A shield must remember its last proved plan, so shield(x) alone would void its guarantee. Call "
+            "`run = shield.start()` once and `u = run(x, wanted=wish)` at every sample, or use shield.step."
+        )
+
+    def save(self, path: FilePath) -> NoReturn:
+        """A shield cannot be saved."""
+        raise ValueError(self.why_not_portable)
+
+    def _solve(self, memory: ArrayLike, x: Array, wanted: ArrayLike | None, extra: float = 0.0) -> tuple[Array, Array]:
+        xp = jnp if is_traced(memory, x, wanted) else np
+        memory = self._checked_memory(memory)
+        batch = np.broadcast_shapes(x.shape[:-1], memory.shape[:-1])
+        if wanted is None:
+            wish = xp.full((*batch, self.channels), np.nan, float)
+        else:
+            wish = checked_wish(xp, wanted, self.channels, batch)
+        batch, limits = wish.shape[:-1], InputBoxes.between(self.task.inputs.lo, self.task.inputs.hi, wish.dtype)
+        first = np.zeros((), int)
+        wish = limits.clip(first, wish, default=xp.full_like(wish, np.nan))
+        rows = (xp.broadcast_to(part, (*batch, part.shape[-1])) for part in (memory, x, wish))
+        results = self.solver(Rows._make(part.reshape(math.prod(batch), part.shape[-1]) for part in rows), extra)
+        memory, u, is_wish, _ = (part.reshape((*batch, *part.shape[1:])) for part in results)
+        return memory, xp.where(is_wish[..., None], wish, limits.clip(first, u, default=u))
+
+    def _checked_memory(self, memory: ArrayLike) -> Array:
+        given = jnp.asarray(memory) if is_traced(memory) else _checks.floats("memory", memory)
+        if given.shape[-1:] == self.initial_memory.shape:
+            rows = given.astype(np.float32)
+            if is_traced(rows) or ((rows == 0).all(axis=-1) | self.solver.setting.backups.holds(rows[..., 0] - 1, rows[..., 1:])).all():
+                return rows
+        raise ValueError("memory must be shield.initial_memory, or what this shield's last step returned.")
+
+    def _why_lost(self, x: Array, is_lost: np.ndarray) -> str:
+        state, domain = np.broadcast_to(x, (*is_lost.shape, self.grid.ndim))[is_lost][0], self.task.domain
+        share = f" So it is with {np.count_nonzero(is_lost):,} of the {is_lost.size:,} states." if is_lost.ndim else ""
+        if not domain.contains(self.grid, state):
+            cause = f"it is outside the domain, {domain!r}, or NaN. If a run came there, the plant is not as described."
+        elif self.task.avoid is not None and self.task.avoid.contains(self.grid, state):
+            cause = "it is in the set to avoid."
+        else:
+            cause = "no backup law is proved to keep it safe."
+        return f"The state {state.tolist()} cannot be shielded: {cause}{share} Test starts with shield.contains(x)."
+
+    def __repr__(self) -> str:
+        laws = len(self.solver.setting.backups.tunings.gain)
+        backups = "the given backup" if self.task.backup else f"{laws} backup law{'s' * (laws > 1)}"
+        return f"Shield({self.grid.ndim} axes, {self.channels} inputs, tau={self.tau:g}, {backups})"
