@@ -12,6 +12,8 @@ else:
 
     def __getattr__(name: str) -> object:
         # `from jaxsym import a_module` asks here first, also while the package itself is loading.
+        if name == "gym":  # which needs an extra
+            return importlib.import_module("jaxsym.gym")
         if name == "__all__" or not importlib.util.find_spec(f"jaxsym.{name}") or name == "plot":
             api = importlib.import_module("jaxsym._api")
             globals().update({public: getattr(api, public) for public in api.__all__}, __all__=api.__all__)

@@ -20,7 +20,7 @@ LAYERS = [
     "games controllers",
     "goals",
     "shields",
-    "checks formats plot",
+    "checks formats plot gym",
     "controller",
     "synthesis",
     "problem",

@@ -15,7 +15,7 @@ from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Box
 from jaxsym.laws import design
 from jaxsym.laws.contraction import Contraction, Step
-from jaxsym.laws.linearisation import at_rest
+from jaxsym.laws.linearisation import Linearisation, at_rest
 from jaxsym.plants.feedback import with_held_input
 from jaxsym.plants.integrator import rk4_step
 from jaxsym.plants.system import System
@@ -33,6 +33,7 @@ class LocalLaw:
     point: Floats
     steady: Floats
     limits: tuple[Floats, Floats]
+    plant: Linearisation
     proof: Contraction
     size: float = 0.0
 
@@ -52,7 +53,7 @@ class LocalLaw:
     @property
     def slowest(self) -> float:
         """The periods in which the slowest motion near the point falls by the factor e."""
-        return design.slowest(design.closed_loop(self.proof.plant.linear, self.proof.gain))
+        return design.slowest(design.closed_loop(self.plant.linear, self.proof.gain))
 
 
 def as_modelled(model: Model) -> System:
@@ -70,7 +71,7 @@ def local_law(model: Model, point: Floats, free: Mask) -> LocalLaw:
     reach = np.where(grid.periodic, (grid.hi - grid.lo) / 2, np.maximum(point - grid.lo, grid.hi - point))
     designs = [
         [
-            LocalLaw(grid, point, steady, limits, Contraction(plant, gain, basis, model.measurement_error))
+            LocalLaw(grid, point, steady, limits, plant, Contraction(plant, gain, basis, model.measurement_error))
             for basis in bases
         ]
         for gain, bases in design.designs(plant.linear, reach, room, _INPUT_WEIGHTS)
@@ -109,7 +110,7 @@ def _is_clear(grid: Grid, free: Mask, point: Floats, radius: Floats, reach: Floa
 
 def _share_that_arrives(model: Model, law: LocalLaw, free: Mask) -> float:
     """This only ranks the designs, so its integration needs no bound."""
-    grid, plant = model.grid, law.proof.plant
+    grid, plant = model.grid, law.plant
     x = np.random.default_rng(0).uniform(grid.lo, grid.hi, (_TRIAL_STARTS, grid.ndim))
     speed = np.abs(np.linalg.eigvals(plant.slopes(0 * plant.center).middle)).max() * model.tau
     steps = 1 if model.system.discrete else math.ceil(0.1 + speed)

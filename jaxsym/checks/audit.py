@@ -11,7 +11,7 @@ from jaxsym.abstraction.model import Model
 from jaxsym.bounds.assumptions import bound_shortfall
 from jaxsym.bounds.stages import Stage
 from jaxsym.bounds.trials import Points, plant_trial
-from jaxsym.checks import certificate, costs
+from jaxsym.checks import certificate, costs, shields
 from jaxsym.checks.posed import Posed
 from jaxsym.checks.runs import broken_promise
 from jaxsym.checks.transitions import MissingTransition, missing_transitions
@@ -22,6 +22,7 @@ from jaxsym.goals.promise import CellSets, Promise
 from jaxsym.goals.spec import Spec, check_spec
 from jaxsym.plants.feedback import idealised
 from jaxsym.plants.plant import Plant
+from jaxsym.shields.shield import Shield
 
 _LAW_CALLS = 4096
 
@@ -37,6 +38,7 @@ class Audit:
     controller_checked: bool
     plant_fault: str | None = None  # f is one function when it is called, and another when it is traced
     unfinished: int = 0  # motions that the integrator could not finish, and that were not judged to their end
+    of_shield: bool = False  # then `samples` counts the periods of true runs
 
     @property
     def ok(self) -> bool:
@@ -49,10 +51,12 @@ class Audit:
         lines = [f"Audit {'passed' if self.ok else 'FAILED'}."]
         if self.missing:
             lines.append(f"The model lacks a true transition: {self.missing[0]}.")
-        else:
+        elif not self.of_shield:
             lines.append(f"None of {self.samples:,} sampled transitions is missing.")
         lines += filter(None, [self.plant_fault, self.bound_fault, self.controller_fault])
-        if self.controller_checked and not self.controller_fault:
+        if self.of_shield and not self.controller_fault:
+            lines.append(f"True runs of hostile agents keep the guarantee, for {self.samples:,} periods in all.")
+        elif self.controller_checked and not self.controller_fault:
             lines.append("The controller's fixpoint holds, and its true runs keep the promise.")
         if self.unfinished:
             lines.append(f"The integrator could not finish {self.unfinished:,} motions, which are left unjudged.")
@@ -60,24 +64,32 @@ class Audit:
 
 
 def audit(
-    subject: Model | Posed,
+    subject: Model | Posed | Shield,
     controller: Machine | None = None,
     spec: Spec | None = None,
     *,
-    samples: int = 100_000,
+    samples: int | None = None,
     seed: int = 0,
 ) -> Audit:
     """Look for a true transition that the model lacks, and check a hand-made bound against sampled Jacobians.
 
     The plant is `f` as it is now. With a `controller`, also recheck its table, and judge true runs of about `samples`
     periods in all: against `spec` (a problem brings its own), or without one against the controller's own cells.
+    That is 100,000 by default. `audit(shield)` judges true runs of hostile agents, 4,000 periods by default.
     """
-    if not isinstance(subject, Model | Posed):
-        raise TypeError(f"audit takes a model or a Problem, and then a controller, but got {subject!r:.80}.")
+    if isinstance(subject, Shield):
+        if controller is not None or spec is not None:
+            raise TypeError("A shield brings its own plant and sets. Call audit(shield).")
+        return _of_shield(subject, _checks.count("samples", 4000 if samples is None else samples), seed)
+    if not isinstance(subject, Model | Posed) or isinstance(controller, Shield):
+        given = controller if isinstance(subject, Model | Posed) else subject
+        raise TypeError(
+            f"audit takes a model or a Problem and then a controller, or a shield alone, but got {given!r:.80}."
+        )
     model, spec = (subject.abstract(), spec or subject.spec) if isinstance(subject, Posed) else (subject, spec)
     if controller is not None and not _same_tables(model, controller):
         raise ValueError("The controller has another grid, inputs or holds than the model. Pass its own model.")
-    samples, rng = _checks.count("samples", samples), np.random.default_rng(seed)
+    samples, rng = _checks.count("samples", 100_000 if samples is None else samples), np.random.default_rng(seed)
     if spec is not None:
         check_spec(spec, model.grid)
     motion = Motion(model.system, model.grid, model.channels, model.input_slack)
@@ -100,6 +112,11 @@ def audit(
         plant_fault=_trace_fault(model),
         unfinished=unfinished + sum(search.unfinished for search in searches),
     )
+
+
+def _of_shield(shield: Shield, samples: int, seed: int) -> Audit:
+    fault, periods, unfinished = shields.broken_guarantee(shield, samples, np.random.default_rng(seed))
+    return Audit(periods, [], None, fault, True, shields.trace_fault(shield), unfinished, of_shield=True)
 
 
 def _same_tables(model: Model, controller: Machine) -> bool:

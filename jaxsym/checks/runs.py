@@ -20,7 +20,7 @@ from jaxsym.goals.promise import Promise
 from jaxsym.programs.snapshot import in_float64
 
 _LEAST_RUNS, _PERIODS_BEYOND = 8, 20
-_PIECES_BETWEEN_SAMPLES = 8
+PIECES_BETWEEN_SAMPLES = 8
 _ROUNDING_OF_LIMITS = 1e-10
 _MOST_SUSPECTS, _MOST_TRIED_ALONE = 64, 12
 
@@ -79,9 +79,9 @@ def broken_promise(
 
     # A suspect must fail at the tightest tolerance too, and by more than the tolerance has moved it.
     trials = trials.take(suspects)
-    earlier = [_path(history)[suspects], _path(loop(middle, *trials)[0])]
+    earlier = [path_of(history)[suspects], path_of(loop(middle, *trials)[0])]
     history, ran_out = loop(tightest, *trials)
-    broken_at, path = judge.first_breach(history, trials, ran_out, rounding), _path(history)
+    broken_at, path = judge.first_breach(history, trials, ran_out, rounding), path_of(history)
     moved = np.nan_to_num(np.abs(np.array(earlier) - path)).max(axis=0)
     for run in np.flatnonzero(broken_at >= 0)[:_MOST_TRIED_ALONE]:
         doubt = rounding + 2 * moved[run].reshape(-1, model.grid.ndim)[: broken_at[run] + 1].max(axis=0)
@@ -104,26 +104,31 @@ def _draw(
     grid, error = model.grid, model.measurement_error
     pieces = 1
     if model.between_samples or controller.between_samples:
-        pieces = _PIECES_BETWEEN_SAMPLES
+        pieces = PIECES_BETWEEN_SAMPLES
     elif motion.is_pushed and not model.system.discrete:
         pieces = 2
-
-    def corners(*shape: int) -> np.ndarray:
-        """Half of the runs keep one corner throughout, and the others jump from corner to corner."""
-        signs = rng.choice([-1.0, 1.0], (runs, int(np.prod(shape[:-1])), shape[-1]))
-        return np.where(rng.random((runs, 1, 1)) < 0.5, signs[:, :1], signs).reshape(runs, *shape)
 
     lo, hi = grid.bounds(_hard_cells(controller, runs, rng))
     # A hair inside, since an edge may belong to the neighbour.
     measured = lo + shares_in_cells(lo.shape, rng).clip(1e-9, 1 - 1e-9) * (hi - lo)
-    errors = error * corners(periods + 1, grid.ndim)
+    errors = error * corners(rng, runs, periods + 1, grid.ndim)
     starts = np.where(grid.periodic, measured - errors[:, 0], np.clip(measured - errors[:, 0], grid.lo, grid.hi))
     errors[:, 0] = measured - starts
     # The pieces differ from run to run, so that together the runs look at every part of a period.
     durations = model.tau * rng.dirichlet(np.full(pieces, 2.0), (runs, periods + 1))
     return _Trials(
-        starts, np.zeros(runs, int), errors, motion.pushes(corners(periods + 1, pieces, motion.push_size)), durations
+        starts,
+        np.zeros(runs, int),
+        errors,
+        motion.pushes(corners(rng, runs, periods + 1, pieces, motion.push_size)),
+        durations,
     )
+
+
+def corners(rng: np.random.Generator, runs: int, *shape: int) -> np.ndarray:
+    """Signs (runs, *shape). Half of the runs keep one corner throughout, and the others jump from corner to corner."""
+    signs = rng.choice([-1.0, 1.0], (runs, int(np.prod(shape[:-1])), shape[-1]))
+    return np.where(rng.random((runs, 1, 1)) < 0.5, signs[:, :1], signs).reshape(runs, *shape)
 
 
 def _hard_cells(controller: Machine, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -138,7 +143,7 @@ def _hard_cells(controller: Machine, count: int, rng: np.random.Generator) -> np
     return np.concatenate([cells[on_rim][: count // 2], cells[slowest], cells[::-1]])[:count]
 
 
-def _path(history: History) -> np.ndarray:
+def path_of(history: History) -> np.ndarray:
     """(runs, T + 1, pieces, n): the state at each sample, and then on the way to the next."""
     return np.concatenate([history.states[:, :, None], history.between], axis=2)
 
@@ -158,7 +163,7 @@ class _Judge:
         return np.where(found.any(axis=1), found.argmax(axis=1), -1)
 
     def breaches(self, history: History, trials: _Trials, ran_out: np.ndarray, doubt: np.ndarray) -> Iterator[_Breach]:
-        grid, promise, path = self.model.space.extended, self.promise, _path(history)
+        grid, promise, path = self.model.space.extended, self.promise, path_of(history)
         measured, samples = history.states + trials.errors, np.arange(path.shape[1])
         at_sample = np.arange(path.shape[2]) == 0
         defined = np.isfinite(path).all(axis=-1)

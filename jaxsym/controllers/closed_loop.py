@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,13 @@ import numpy as np
 
 from jaxsym._types import Array, Floats
 from jaxsym.controllers.machine import Machine
+from jaxsym.controllers.stepper import Stepper
 from jaxsym.geometry.grid import Grid
 from jaxsym.plants.adaptive import Accuracy, Batched, integrate
 from jaxsym.plants.system import Jump, System
 from jaxsym.programs.snapshot import as_function, make_jaxpr
+
+Agent: TypeAlias = Callable[..., jax.Array]  # from the measured state, and any rows of its own, to a wish
 
 
 def accuracy_on(grid: Grid, tau: float, tolerance: float, least_steps: int) -> Accuracy:
@@ -107,18 +110,23 @@ class History(NamedTuple):
     """What happened at each of the T + 1 samples of each run. A run is NaN once it has no input or no solution."""
 
     states: np.ndarray  # (runs, T + 1, n)
-    memories: np.ndarray  # (runs, T + 1): as they were given to the controller
+    memories: np.ndarray  # (runs, T + 1, ...): as they were given to the controller
     inputs: np.ndarray  # (runs, T + 1, m): NaN outside the winning set
     between: np.ndarray  # (runs, T + 1, pieces - 1, n): states on the way to the next sample
 
 
-def closed_loop(motion: Motion, controller: Machine, runs: int, tau: float | None = None) -> Batched[History]:
+def closed_loop(
+    motion: Motion, controller: Stepper, runs: int, tau: float | None = None, agent: Agent | None = None
+) -> Batched[History]:
     """A function of an accuracy and, for each run: the start (n,), the memory, the measurement errors (T + 1, n), the
     pushes (T + 1, pieces, ...) and the durations (T + 1, pieces). No period follows the last sample.
 
-    `tau` is the period, if it is not the controller's own.
+    `tau` is the period, if it is not the controller's own. Any further arguments (T + 1, ...) go to the `agent`.
     """
-    actuator, whole, rest = controller.actuator, 0, 0.0
+    table = controller if isinstance(controller, Machine) else None
+    actuator, whole, rest = None if table is None else table.actuator, 0, 0.0
+    # f is only ever given one of the controller's inputs.
+    idle = controller.input_range[0] if table is None else table.inputs[0] if table.law is None else np.zeros(())
     if actuator is not None and controller.tau is not None:
         period = tau or controller.tau
         whole, share = divmod(actuator.late * Fraction(controller.tau) / Fraction(period), 1)
@@ -130,11 +138,11 @@ def closed_loop(motion: Motion, controller: Machine, runs: int, tau: float | Non
         def sample(
             carry: tuple[jax.Array, ...], given: tuple[jax.Array, ...]
         ) -> tuple[tuple[jax.Array, ...], tuple[jax.Array, ...]]:
-            (x, memory, sent), (error, push, duration) = carry, given
-            updated, u = map(jnp.asarray, controller.step(memory, x + error))
+            (x, memory, sent), (error, push, duration, *rows) = carry, given
+            wish = None if agent is None else agent(x + error, *rows)
+            updated, u = map(jnp.asarray, controller.step(memory, x + error, wanted=wish))
             lost = jnp.isnan(u).any()
-            # f is only ever given one of the controller's inputs, and a lost run takes no time.
-            applied = jnp.where(lost, controller.inputs[0].copy() if controller.law is None else 0, u)
+            applied = jnp.where(lost, idle.copy(), u)  # and a lost run takes no time
             sent = jnp.concatenate([applied[None], sent[:-1]])  # the latest first
             earlier = (sent[whole + 1], rest) if rest else None
             path, ran_out = motion.period(
@@ -143,11 +151,11 @@ def closed_loop(motion: Motion, controller: Machine, runs: int, tau: float | Non
             path = jnp.where(lost | ~jnp.isfinite(path), jnp.nan, path)
             return (path[-1], updated, sent), (x, memory, u, path[:-1], ran_out)
 
-        memory, sent = memory.astype(jnp.int32), jnp.zeros((whole + 2, controller.channels))
-        if actuator is not None:
-            sent += jnp.asarray(controller.inputs.copy())[controller.packing.unpack(memory).input]
+        memory, sent = memory.astype(jnp.int32) if table else memory, jnp.zeros((whole + 2, controller.channels))
+        if table is not None and actuator is not None:
+            sent += jnp.asarray(table.inputs.copy())[table.packing.unpack(memory).input]
         first: tuple[jax.Array, ...] = start, memory, sent
-        *history, ran_out = jax.lax.scan(sample, first, (*noise[:-1], noise[-1].at[-1].set(0)))[1]
+        *history, ran_out = jax.lax.scan(sample, first, (*noise[:2], noise[2].at[-1].set(0), *noise[3:]))[1]
         return History._make(history), ran_out.any()
 
     return Batched(run, runs)

@@ -98,6 +98,10 @@ class Machine(Stepper):
         return self.inputs.shape[1] if self.law is None else self.law.channels
 
     @property
+    def input_range(self) -> tuple[Floats, Floats]:
+        return self.inputs.min(axis=0), self.inputs.max(axis=0)
+
+    @property
     def has_law(self) -> bool:
         return self.law is not None or self.final is not None
 

@@ -1,14 +1,20 @@
 """Closed-loop runs from many starts at once."""
 
+import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsym import _checks
-from jaxsym.controllers.closed_loop import Motion, accuracy_on, closed_loop
+from jaxsym._types import Floats, Shape
+from jaxsym.controllers.closed_loop import Agent, Motion, accuracy_on, closed_loop
 from jaxsym.controllers.machine import Machine
-from jaxsym.plants.system import System
+from jaxsym.controllers.stepper import Stepper
+from jaxsym.plants.feedback import input_from
+from jaxsym.plants.system import Function, System
+from jaxsym.programs.snapshot import in_float64
 
 _TOLERANCE = 1e-8
 
@@ -41,7 +47,7 @@ class Trajectories(NamedTuple):
 
 def simulate(
     system: System,
-    controller: Machine,
+    controller: Stepper,
     starts: ArrayLike,
     periods: int,
     *,
@@ -51,6 +57,7 @@ def simulate(
     substeps: int = 4,
     seed: int = 0,
     acting: ArrayLike | None = None,
+    wanted: ArrayLike | Function | None = None,
 ) -> Trajectories:
     """Run the closed loop from a state (n,) or states (..., n), in at least `substeps` steps a period.
 
@@ -60,9 +67,14 @@ def simulate(
     corners of their boxes (`noise="extreme"`), from all of them ("uniform"), or the middle ("none"). `tau` is needed
     only for an imported controller. The plant gets each input after the controller's delay, and `acting` is as for
     `controller.start`.
+
+    The controller may be a shield. `wanted` has the wishes that it filters: an array that broadcasts to
+    (..., periods, m), or a function `wanted(x)` of the measured state.
     """
-    if not isinstance(system, System) or not isinstance(controller, Machine):
-        raise TypeError("Call simulate(system, controller, starts, periods) with a System and a Controller.")
+    if not isinstance(system, System) or not isinstance(controller, Stepper):
+        raise TypeError(
+            "Call simulate(system, controller, starts, periods) with a System, and a Controller or a Shield."
+        )
     if noise not in ("extreme", "uniform", "none"):
         raise ValueError(f"noise must be 'extreme', 'uniform' or 'none', but got {noise!r}.")
     if tau is None and controller.tau is None:
@@ -72,11 +84,15 @@ def simulate(
     n, states = controller.grid.ndim, controller.grid.states(starts)
     error = controller.grid.per_axis("measurement_error", measurement_error)
     motion = Motion(system, controller.grid, controller.channels)
-    memory = controller.start(acting).memory
+    table = controller if isinstance(controller, Machine) else None
+    if table is None and acting is not None:
+        raise ValueError("A shield has no delay and no rate limit, so `acting` has no effect. Leave it out.")
+    memory = (controller.start() if table is None else table.start(acting)).memory
     controller.step(memory, states)  # raises if a start does not win
     shape, rng = states.shape[:-1], np.random.default_rng(seed)
     x = np.asarray(controller.grid.snap(states)).reshape(-1, n)
-    memory = np.broadcast_to(memory, shape).ravel()
+    memory = np.tile(memory, (len(x), 1)) if table is None else np.broadcast_to(memory, shape).ravel()
+    agent, wishes = _agent(wanted, controller, shape, periods)
 
     def draw(size: int, varies: bool) -> np.ndarray:
         if noise == "none" or not varies:
@@ -86,16 +102,21 @@ def simulate(
 
     errors, pushes = error * draw(n, bool(error.any())), motion.pushes(draw(motion.push_size, motion.is_pushed))
     # The guarantee starts from a measurement in the winning set.
-    errors[:, 0] *= np.asarray(controller.contains(x + errors[:, 0], memory))[:, None]
-    loop = closed_loop(motion, controller, len(x), period)
+    if error.any():
+        measured = x + errors[:, 0]
+        errors[:, 0] *= np.asarray(table.contains(measured, memory) if table else controller.contains(measured))[
+            :, None
+        ]
+    loop = closed_loop(motion, controller, len(x), period, agent)
     durations = np.broadcast_to(period, (len(x), periods + 1, 1))
-    history, ran_out = loop(
-        accuracy_on(controller.grid, period, _TOLERANCE, substeps), x, memory, errors, pushes[:, :, None], durations
-    )
+    accuracy = accuracy_on(controller.grid, period, _TOLERANCE, substeps)
+    history, ran_out = loop(accuracy, x, memory, errors, pushes[:, :, None], durations, *wishes)
     path, inputs = history.states, history.inputs
-    moves = controller.move(history.memories, path + errors)
-    reached, arrival = np.cumsum(moves.arrivals, axis=1, dtype=np.int32), _first(np.asarray(moves.completes))
-    stopped = np.logical_or.accumulate(moves.finished, axis=1)
+    arrivals = completes = finished = np.zeros(path.shape[:2], bool)
+    if table is not None:
+        arrivals, completes, finished = map(np.asarray, table.move(history.memories, path + errors)[-3:])
+    reached, arrival = np.cumsum(arrivals, axis=1, dtype=np.int32), _first(completes)
+    stopped = np.logical_or.accumulate(finished, axis=1)
     path = np.where(stopped[..., None], path[np.arange(len(x)), _first(stopped)][:, None], path)
     inputs[stopped] = np.nan
     failing = np.isnan(inputs).any(axis=-1) & ~stopped
@@ -105,6 +126,29 @@ def simulate(
         path[failing[:, -1], -1] = np.nan  # no later sample could show it
     fields = path, inputs[:, :-1], reached, arrival
     return Trajectories(times, *(field.reshape((*shape, *field.shape[1:])) for field in fields))
+
+
+def _agent(
+    wanted: ArrayLike | Function | None, controller: Stepper, batch: Shape, periods: int
+) -> tuple[Agent | None, list[Floats]]:
+    """Who wishes in `closed_loop`, and its rows."""
+    m = controller.channels
+    if wanted is None:
+        return None, []
+    if callable(wanted):
+        return in_float64("wanted", functools.partial(input_from, "wanted", wanted, m), controller.grid.ndim), []
+    wishes = _checks.floats("wanted", wanted)
+    if m == 1 and wishes.shape[-1:] != (1,):
+        wishes = wishes[..., None]
+    try:
+        wishes = np.broadcast_to(wishes, (*batch, periods, m)).reshape(math.prod(batch), periods, m)
+    except ValueError:
+        raise ValueError(
+            f"wanted must broadcast to {(*batch, periods, m)}, but has shape {np.shape(wanted)}."
+        ) from None
+    if np.isnan(wishes).any():
+        raise ValueError("wanted holds NaN. Pass numbers, or leave wanted out to get the controller's own inputs.")
+    return (lambda _, wish: wish), [np.pad(wishes, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)]
 
 
 def _first(mask: np.ndarray) -> np.ndarray:

@@ -6,14 +6,31 @@ import dataclasses
 from numpy.typing import ArrayLike
 
 from jaxsym._runtime import is_traced
-from jaxsym._types import Array
+from jaxsym._types import Array, Floats
+from jaxsym.geometry.grid import Grid
 
 
 class Stepper(abc.ABC):
-    why_not_portable = (
-        "A shield proves each input from f as it runs, so it cannot be saved or exported. Keep the script that makes "
-        "it; js.cache_compiled_code() spares the next process its compilation. For a file or for C, use a table."
-    )
+    grid: Grid  # a shield's is its domain, as one cell
+    tau: float | None
+    state_labels: tuple[str, ...] | None
+    input_labels: tuple[str, ...] | None
+
+    @property
+    @abc.abstractmethod
+    def channels(self) -> int:
+        """Of the input that the plant gets."""
+
+    @property
+    @abc.abstractmethod
+    def input_range(self) -> tuple[Floats, Floats]:
+        """The least and the greatest (m,) of its inputs, with no slack. Behind a law, those are commands."""
+
+    @abc.abstractmethod
+    def contains(self, x: ArrayLike) -> Array: ...
+
+    @abc.abstractmethod
+    def start(self) -> "Run": ...
 
     @abc.abstractmethod
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]: ...

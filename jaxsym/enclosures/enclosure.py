@@ -35,7 +35,13 @@ class Enclosure:
 
     @classmethod
     def of(
-        cls, graph: Graph, rates: Sequence[int], axes: int, flow: bool, uncertain: Uncertain | None = None, most_order: int = 3
+        cls,
+        graph: Graph,
+        rates: Sequence[int],
+        axes: int,
+        flow: bool,
+        uncertain: Uncertain | None = None,
+        most_order: int = 3,
     ) -> tuple["Enclosure", Interval]:
         """The programs, and the table (rows, M, 1) of the numbers in them. With `uncertain`, the rates are nominal."""
         graph.program(rates)  # raises if an operation is not covered
@@ -88,7 +94,8 @@ class Enclosure:
 
     def linear(self, box: Boxes, table: Interval, noise: list[Array]) -> Linear:
         """The function on `box`, with `noise` added, as a matrix and an error."""
-        return self.linear_about(*map(list, zip(*map(iv.center_and_radius, box))), box, table, noise)
+        center, radius = map(list, zip(*map(iv.center_and_radius, box)))
+        return self.linear_about(center, radius, box, table, noise)
 
     def linear_about(
         self, center: list[Array], radius: list[Array], box: Boxes, table: Interval, noise: list[Array]

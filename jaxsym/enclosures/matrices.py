@@ -42,6 +42,8 @@ class Matrix(NamedTuple):
         """At least the spectral norm of every such matrix; infinite if one is undefined."""
         if not np.isfinite(self).all():
             return math.inf
+        if not self.middle.size:
+            return 0.0
         return float(np.linalg.norm(self.middle, 2) + np.linalg.norm(self.radius, 2)) * (1 + 1e-12)
 
 
@@ -53,9 +55,11 @@ def above(values: Floats) -> Floats:
 def inverse(matrix: Floats) -> Matrix:
     """From a guess `X`: the inverse is `X + E X + E E X + ...`, where `E = I - X matrix`."""
     guess, n = np.linalg.inv(matrix).astype(float), len(matrix)
-    residual = Matrix.of(np.eye(n)).plus(Matrix.of(-guess).times(Matrix.of(matrix))).magnitude.sum(axis=1).max()
+    residual = (
+        Matrix.of(np.eye(n)).plus(Matrix.of(-guess).times(Matrix.of(matrix))).magnitude.sum(axis=1).max(initial=0)
+    )
     share = 2 * residual if residual < 0.25 else math.inf
-    return Matrix(guess, np.broadcast_to(share * np.abs(guess).max(axis=0), (n, n)))
+    return Matrix(guess, np.broadcast_to(share * np.abs(guess).max(axis=0, initial=0), (n, n)))
 
 
 class Transition(NamedTuple):

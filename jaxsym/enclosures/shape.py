@@ -5,6 +5,7 @@ ellipsoid around its remainder. Vectors are (n, ...) and matrices (n, n, ...), w
 """
 
 import functools
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -54,13 +55,13 @@ class Shape(NamedTuple):
         boxed = iv.above(times(jnp.abs(step.matrix), self.remainder) + error, margin)
 
         turned = product(product(step.matrix, self.ellipsoid), step.matrix.swapaxes(0, 1))
-        rounding = len(offset) * margin * eps * times(step.gain, jnp.sqrt(_diagonal_of(self.ellipsoid))) ** 2
+        rounding = len(offset) * margin * eps * times(step.gain, jnp.sqrt(diagonal_of(self.ellipsoid))) ** 2
         ellipsoid = _widened(turned + diagonal(iv.above(rounding)), error, size + error + grain)
         # An ellipsoid that has overflowed says nothing, and the bound by axes goes on alone.
-        return Shape(center, matrix, jnp.fmin(boxed, iv.above(jnp.sqrt(_diagonal_of(ellipsoid)), margin)), ellipsoid)
+        return Shape(center, matrix, jnp.fmin(boxed, iv.above(jnp.sqrt(diagonal_of(ellipsoid)), margin)), ellipsoid)
 
     def _extent(self) -> Array:
-        return _total([jnp.abs(self.matrix[:, k]) for k in range(len(self.center))])
+        return total([jnp.abs(self.matrix[:, k]) for k in range(len(self.center))])
 
 
 def roundings(axes: int) -> int:
@@ -74,18 +75,18 @@ def _widened(ellipsoid: Array, radius: Array, scale: Array) -> Array:
     By the Cauchy-Schwarz inequality, `sum(Q_k / weight_k)` holds the sum of the `Q_k` if the weights add up to 1.
     Any weights are sound. These, in proportion to each part's size against `scale`, give the least trace.
     """
-    own = jnp.sqrt(_total(list(_diagonal_of(ellipsoid) / scale / scale))) + _LEAST_WEIGHT
-    own, total = pinned((own, iv.above(own + _total(list(radius / scale)), roundings(len(radius)))))
-    return pinned(ellipsoid * (total / own) + diagonal(iv.above(total * scale * radius)))
+    own = jnp.sqrt(total(list(diagonal_of(ellipsoid) / scale / scale))) + _LEAST_WEIGHT
+    own, whole = pinned((own, iv.above(own + total(list(radius / scale)), roundings(len(radius)))))
+    return pinned(ellipsoid * (whole / own) + diagonal(iv.above(whole * scale * radius)))
 
 
 def times(matrix: Array, vector: Array) -> Array:
-    return _total([matrix[:, k] * vector[k] for k in range(len(vector))])
+    return total([matrix[:, k] * vector[k] for k in range(len(vector))])
 
 
 def product(left: Array, right: Array) -> Array:
     """As sums of products of scalars, so that a GPU's reduced precision for matrices never applies."""
-    return pinned(_total([left[:, k, None] * right[k] for k in range(len(right))]))
+    return pinned(total([left[:, k, None] * right[k] for k in range(len(right))]))
 
 
 def diagonal(vector: Array) -> Array:
@@ -109,10 +110,10 @@ def smooth_slopes(
     return kept, smooth
 
 
-def _diagonal_of(matrix: Array) -> Array:
+def diagonal_of(matrix: Array) -> Array:
     n = len(matrix)
     return jnp.reshape(matrix, (n * n, *matrix.shape[2:]))[:: n + 1]
 
 
-def _total(terms: list[Array]) -> Array:
+def total(terms: Iterable[Array]) -> Array:
     return functools.reduce(jnp.add, terms)

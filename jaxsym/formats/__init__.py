@@ -8,6 +8,7 @@ from jaxsym._types import FilePath
 from jaxsym.controllers.machine import Machine
 from jaxsym.formats import c, container, native, scots
 from jaxsym.formats.limits import FormatError
+from jaxsym.shields.shield import Shield
 
 
 def save(machine: Machine, path: FilePath) -> None:
@@ -34,11 +35,15 @@ def read(path: FilePath, max_bytes: int) -> Machine:
             raise type(error)(f"Cannot load {path}: {error}") from None
 
 
-def export(controller: Machine, path: FilePath, format: str | None = None, *, name: str = "controller") -> None:
+def export(
+    controller: Machine | Shield, path: FilePath, format: str | None = None, *, name: str = "controller"
+) -> None:
     """Write C99 source ("c"), whose identifiers start with `name`, or a SCOTS v0.2 controller ("scs").
 
     By default the file's extension gives the format.
     """
+    if isinstance(controller, Shield):
+        controller.save(path)  # which says why not
     format = Path(path).suffix.lower().lstrip(".") if format is None else format
     if format not in ("c", "scs"):
         raise ValueError(f"format must be 'c' or 'scs', but got {format!r}.")

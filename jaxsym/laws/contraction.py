@@ -3,16 +3,24 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxsym._types import Floats
 from jaxsym.enclosures.matrices import Matrix, above, inverse
-from jaxsym.laws.linearisation import Linearisation
+from jaxsym.laws.linearisation import Period
 
 _SHRINK, _MOST_TRIES, _MOST_HALVINGS = 0.8, 80, 60
 _SETTLED = 1e-6  # of the region's size
+
+
+class NearRest(Protocol):
+    """What the proof reads of a `Linearisation`."""
+
+    axes: int
+
+    def period_from(self, start: Floats) -> Period | None: ...
 
 
 class Step(NamedTuple):
@@ -29,10 +37,12 @@ class Step(NamedTuple):
 class Contraction:
     """The loop under `u = steady - gain (x - point)`, in the norm `|y|` with `x - point = basis y`."""
 
-    plant: Linearisation
+    plant: NearRest
     gain: Floats  # (m, n)
     basis: Floats  # (n, n)
     error: Floats  # (n,): the measurement error
+    # For readings within a radius: how far the law's true gain can be from `gain`, and its input from that law's.
+    doubt: Callable[[Floats], tuple[Floats, Floats]] = lambda _: (np.zeros(()), np.zeros(()))
 
     def norm(self, offset: Floats, radius: Floats) -> Floats:
         """At least the norm of every state of the boxes `point + offset +- radius` (..., n)."""
@@ -43,11 +53,11 @@ class Contraction:
 
     def step(self, size: float) -> Step | None:
         """For the region of norm up to `size`, or None if nothing is proved of it."""
-        n, shape = (
-            self.plant.axes,
-            Matrix.of(np.vstack([np.eye(len(self.basis)), -self.gain])).times(Matrix.of(self.basis)),
-        )
-        blur = np.concatenate([np.zeros(n), above(np.abs(self.gain) @ self.error)])
+        n, basis = self.plant.axes, Matrix.of(self.basis)
+        radius, miss = self.doubt(above(size * above(np.linalg.norm(basis.magnitude, axis=1)) + self.error))
+        shape = Matrix(np.vstack([np.eye(n), -self.gain]), np.vstack([np.zeros((n, n)), radius + 0 * self.gain]))
+        blur = np.concatenate([np.zeros(n), above(shape.magnitude[n:] @ self.error + miss)])
+        shape = shape.times(basis)
         start = above(size * above(np.linalg.norm(shape.magnitude, axis=1)) + blur)
         period = self.plant.period_from(start)
         if period is None:

@@ -15,9 +15,7 @@ class Design(NamedTuple):
     """The law `u = steady - gain (x - point)`."""
 
     gain: Floats  # (m, n)
-    bases: list[
-        Floats
-    ]  # (n, n): of norms in which the linear loop contracts; the first is that of the cost
+    bases: list[Floats]  # (n, n): of norms in which the linear loop contracts; the first is that of the cost
 
 
 def designs(end: Floats, reach: Floats, room: Floats, weights: Iterable[float]) -> Iterator[Design]:
@@ -37,11 +35,19 @@ def designs(end: Floats, reach: Floats, room: Floats, weights: Iterable[float]) 
             closed = a - b @ gain
             if not is_stable(closed):
                 continue
-            forms = [cost, summed(closed.T * 2 / (1 + spectral_radius(closed)), np.eye(n))]
-            bases = [reach[:, None] * np.linalg.inv(np.linalg.cholesky((form + form.T) / 2)).T for form in forms]
+            bases = [reach[:, None] * basis for basis in (_basis_of(cost), contracting(closed))]
         except (np.linalg.LinAlgError, ValueError):
             continue
         yield Design(room[:, None] * gain / reach, bases)
+
+
+def contracting(closed: Floats) -> Floats:
+    """The basis of a norm in which a stable loop contracts at least half as fast as its slowest motion does."""
+    return _basis_of(summed(closed.T * 2 / (1 + spectral_radius(closed)), np.eye(len(closed))))
+
+
+def _basis_of(form: Floats) -> Floats:
+    return np.linalg.inv(np.linalg.cholesky((form + form.T) / 2)).T.astype(float)
 
 
 def out_of_reach(plant: Linearisation) -> ValueError:
@@ -75,4 +81,4 @@ def summed(matrix: Floats, form: Floats) -> Floats:
     """`form + M form M' + M M form M' M' + ...`, for a stable `matrix` M."""
     import scipy.linalg
 
-    return scipy.linalg.solve_discrete_lyapunov(matrix, form)
+    return scipy.linalg.solve_discrete_lyapunov(matrix, form) if form.size else form

@@ -1,7 +1,7 @@
 """A plant near a point of rest: the input that holds it there, and bounds on one period."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,31 +26,43 @@ class Period(NamedTuple):
     path: Floats  # (n,): how far the state can be from the point on the way
 
 
-def enclose_near(program: Program, center: Floats, radius: Floats, unknowns: iv.Boxes, table: Iterable[Floats]) -> Floats:
-    """(2, outputs): the lower and the upper ends on `center +- radius`, and NaN where an output is undefined."""
+def box_near(center: Floats, radius: Floats) -> iv.Boxes:
     lo, hi = (np.where(radius > 0, np.nextafter(center + side * radius, side * np.inf), center) for side in (-1, 1))
-    values = enclose_on_host(program, [*map(iv.Interval, lo, hi), *unknowns], list(map(iv.point, table)))
+    return list(map(iv.Interval, lo, hi))
+
+
+def ends_on(program: Program, box: iv.Boxes, table: Iterable[Floats]) -> Floats:
+    """(2, outputs): the lower and the upper ends, and NaN where an output is undefined."""
+    values = enclose_on_host(program, box, list(map(iv.point, table)))
     ends = np.array([[np.ravel(end)[0] for end in value] for value in values]).T
     return np.where(ends[0] <= ends[1], ends, np.nan)
 
 
 class Linearisation:
-    """A plant with its input held, about a state and an input that are joined as `center` (n + m,)."""
+    """A plant with its input held, about a state and an input that are joined as `center` (n + m,).
 
-    def __init__(self, held: Plant, axes: int, center: Floats, tau: float) -> None:
-        self.held, self.axes, self.center, self.tau = held, axes, center, tau
+    An axis with a range in `anywhere` acts on the motion as an uncertain number of that range does.
+    """
+
+    def __init__(
+        self, held: Plant, axes: int, center: Floats, tau: float, anywhere: Mapping[int, iv.Interval] | None = None
+    ) -> None:
+        self.held, self.axes, self.center, self.tau, self._anywhere = held, axes, center, tau, anywhere or {}
         self._rates = held.graph.program(held.rates)
         self._slopes = held.graph.program(sum(_own_slopes(held), []))
 
     def _enclosed(self, slopes: bool, radius: Floats) -> Floats:
         """The lower ends and the upper ends of the rates, or of their Jacobian, on `center +- radius`."""
         program = self._slopes if slopes else self._rates
-        return enclose_near(program, self.center, radius, self.held.uncertain.ranges, self.held.table)
+        box = [self._anywhere.get(i, x) for i, x in enumerate(box_near(self.center, radius))]
+        return ends_on(program, box + self.held.uncertain.ranges, self.held.table)
 
     def slopes(self, radius: Floats) -> Matrix:
         """The Jacobian on that box. It is NaN where f is undefined or jumps."""
         defined = 0 * self._enclosed(False, radius).sum()
-        return Matrix.between(*self._enclosed(True, radius).reshape(2, len(radius), -1) + defined)
+        ends = self._enclosed(True, radius).reshape(2, len(radius), -1)
+        ends[:, :, list(self._anywhere)] = 0
+        return Matrix.between(*ends + defined)
 
     def residual(self) -> Matrix:
         """A column: how fast the plant moves at the centre, or how far if it is discrete."""

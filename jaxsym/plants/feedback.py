@@ -25,14 +25,23 @@ _ADVICE = "Rewrite that line: with a feedback law, the input is a range just as 
 
 def as_input(law: Function, x: jax.Array, command: jax.Array) -> jax.Array:
     """`law(x, v)` as a vector."""
+    return input_from("feedback", law, None, x, command)
+
+
+def input_from(name: str, law: Function, channels: int | None, x: jax.Array, *command: jax.Array) -> jax.Array:
+    """The value of a law as a vector, which must have so many `channels` if that is known."""
     try:
-        u = jnp.atleast_1d(jnp.asarray(call("feedback", law, x, command)))
+        u = jnp.atleast_1d(jnp.asarray(call(name, law, x, *command)))
     except TypeError as error:
         if "positional argument" not in str(error):
             raise
-        raise TypeError(f"feedback must be a function law(x, v) of the state and the command ({error}).") from None
-    if max(u.shape) != u.size or not u.size or jnp.iscomplexobj(u):
-        raise ValueError(f"feedback must return the plant's input, one real number a channel, not shape {u.shape}.")
+        form = "law(x, v) of the state and the command" if command else f"{name}(x) of the state"
+        raise TypeError(f"{name} must be a function {form} ({error}).") from None
+    if max(u.shape) != u.size or not u.size or jnp.iscomplexobj(u) or channels not in (None, u.size):
+        count = "" if channels is None else f", {channels} in all"
+        raise ValueError(
+            f"{name} must return the plant's input, one real number a channel{count}, not shape {u.shape}."
+        )
     return u.astype(x.dtype).ravel()
 
 

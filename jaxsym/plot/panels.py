@@ -16,6 +16,7 @@ from jaxsym.geometry.sets import Set, as_set
 from jaxsym.plot import regions
 from jaxsym.plot.runs import until_stopped
 from jaxsym.plot.style import COLOURS, OUTLINES, RUN, Labels, input_names, run_style, state_names, with_unit
+from jaxsym.shields.shield import Shield
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,7 +27,7 @@ _MOST_TURNS, _MOST_TICKS = 50, 6
 
 def time_series(
     runs: Trajectories,
-    controller: Machine | None = None,
+    controller: Machine | Shield | None = None,
     figure: Figure | None = None,
     *,
     spec: regions.Goal | None = None,
@@ -37,7 +38,7 @@ def time_series(
 ) -> list[Axes]:
     """A panel for each state and then each input, or `only` for the "states" or the "inputs". Returns the panels.
 
-    `controller` gives the names, the ranges and the targets; with `spec`, the goal's own sets are drawn.
+    `controller`, or a shield, gives the names, ranges and sets; with `spec`, the goal's own sets are drawn.
     A band of the safe set or of a target is its range on that axis. A band to avoid is so whatever the other states.
     """
     from jaxsym.plot.ticks import tick_ends
@@ -66,11 +67,12 @@ def time_series(
         ax.set_ylabel(_folded(names[i]))
         if i >= n:  # an input is held from one sample to the next
             _curves(ax, np.repeat(times, 2)[1:-1], np.repeat(inputs[..., i - n], 2, axis=1), "-")
-            _frame(
-                ax,
-                inputs[..., i - n],
-                [] if controller is None or controller.law else controller.inputs[:, i - n].tolist(),
+            limits = (
+                ()
+                if controller is None or (isinstance(controller, Machine) and controller.law)
+                else controller.input_range
             )
+            _frame(ax, inputs[..., i - n], [end[i - n] for end in limits])
             continue
         _curves(ax, times, states[..., i], run_style(len(times)))
         _frame(ax, states[..., i], [] if controller is None else [controller.grid.lo[i], controller.grid.hi[i]])
@@ -123,9 +125,16 @@ def _frame(ax: Axes, values: Floats, limits: Sequence[float]) -> None:
     ax.grid(color="black", alpha=0.08)
 
 
-def _shading(controller: Machine, spec: regions.Goal | None) -> list[tuple[str, str, list[list[regions.Band]]]]:
+def _shading(
+    controller: Machine | Shield, spec: regions.Goal | None
+) -> list[tuple[str, str, list[list[regions.Band]]]]:
     """Each set's words, colour, and bands on each axis."""
     grid, found = controller.grid, []
+    if isinstance(controller, Shield):
+        if spec is not None:
+            raise ValueError("A shield brings its own sets. Leave spec out.")
+        avoid = controller.task.avoid
+        return [] if avoid is None else [("to avoid", COLOURS["to avoid"], regions.bands(avoid, grid, True))]
     targets: Sequence[Set] = [as_set(cells) for cells in controller.targets if cells.any()]
     if spec is not None:
         sets = regions.sets_of(spec)

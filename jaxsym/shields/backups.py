@@ -45,13 +45,15 @@ class Backups:
     steady: Array  # (m,)
     rest: Array  # (n,)
     limits: Interval  # (m,)
+    groups: Array  # (G, n + m): a mask of the states and inputs in each group of a `Region`
+    parked: Array  # (n,): a mask of the axes along which the state stays wherever it has stopped
     tunings: Tuning
 
     def holds(self, law: Array, shift: Array) -> Array:
         """Whether these numbers (...) and (..., n) can be a plan's. They come from a memory, which the user keeps."""
         is_fixed = (self.tunings.shifts.lo == self.tunings.shifts.hi).all(axis=0)
         is_law = (law[..., None] == np.arange(len(self.tunings.gain))).any(axis=-1)
-        return is_law & ((shift == 0) | ~is_fixed & (abs(shift) < np.inf)).all(axis=-1)
+        return is_law & ((shift == 0) | ~is_fixed & (shift > -np.inf) & (shift < np.inf)).all(axis=-1)
 
     def tuning(self, plan: Plan) -> Tuning:
         return jax.tree.map(lambda part: part[plan.law], self.tunings)

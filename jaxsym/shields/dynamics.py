@@ -13,7 +13,8 @@ from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.links import Detours, Link
 from jaxsym.enclosures.substep import Motion
 from jaxsym.plants.integrator import rk4_step
-from jaxsym.programs.evaluation import evaluate
+from jaxsym.programs.evaluation import LARGEST_FUSED, evaluate
+from jaxsym.programs.pieces import TABLE_OPS
 
 STATIC = {"static": True}  # for a field that shapes the code. All others are its arguments.
 
@@ -31,9 +32,15 @@ class Traced:
     def motion(self) -> Motion:
         return Motion(self.enclosure, self.table, list(self.noise), [], None, [])
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is small, and searches no table."""
+        program = self.enclosure.rate
+        return program.cost <= 4 * LARGEST_FUSED and not any(node.op in TABLE_OPS for node in program.nodes)
+
     def at(self, x: Array) -> Array:
         """With no bound on its rounding."""
-        values = evaluate(self.enclosure.rate, list(x), (self.table.lo / 2 + self.table.hi / 2)[:, 0])
+        values = evaluate(self.enclosure.rate, list(x), list((self.table.lo / 2 + self.table.hi / 2)[:, 0]))
         return jnp.stack([jnp.broadcast_to(value, x.shape[1:]) for value in values])
 
 

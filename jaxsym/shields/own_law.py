@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsym._types import Floats, Mask
@@ -12,8 +10,8 @@ from jaxsym.bounds.trials import Checked, Points
 from jaxsym.enclosures.enclosure import Enclosure
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.matrices import Matrix, above
-from jaxsym.following.call import call
-from jaxsym.laws.linearisation import enclose_near
+from jaxsym.laws.linearisation import box_near, ends_on
+from jaxsym.plants.feedback import input_from
 from jaxsym.plants.system import Function
 from jaxsym.programs.derivatives import jacobian
 from jaxsym.programs.expression import Graph, Program
@@ -34,29 +32,22 @@ class OwnLaw:
     @classmethod
     def of(cls, backup: Function, points: Points, limits: Interval) -> "OwnLaw":
         n, m = points.x.shape[1], points.u.shape[1]
-        graph, outputs = Checked.of("backup", backup, functools.partial(_as_input, backup, m), points)
-        outputs, lo, hi = zip(*map(functools.partial(_unsaturated, graph), outputs, *limits))
+        graph, written = Checked.of("backup", backup, functools.partial(input_from, "backup", backup, m), points)
+        outputs, lo, hi = zip(*map(functools.partial(_unsaturated, graph), written, *limits))
         enclosure, table = Enclosure.of(graph, outputs, n, flow=False)
         reads = np.array([any(graph.axes[output] >> axis & 1 for output in outputs) for axis in range(n)])
         programs = graph.program(outputs), graph.program(sum(jacobian(graph, outputs, n), []))
         return cls(Traced(enclosure, table, np.zeros(m)), Interval(*np.array([lo, hi])), reads, *programs, graph.table)
 
     def steady(self, point: Floats) -> Floats:
-        return enclose_near(self.values, point, 0 * point, [], self.rows).mean(axis=0)
+        return ends_on(self.values, box_near(point, 0 * point), self.rows).mean(axis=0)
 
     def near(self, point: Floats, radius: Floats, steady: Floats) -> tuple[Matrix, Floats]:
         """Its Jacobian within `radius` of the `point`, and how far its value at the point is from `steady`."""
-        defined = 0 * enclose_near(self.values, point, radius, [], self.rows).sum()
-        slopes = enclose_near(self.slopes, point, radius, [], self.rows).reshape(2, len(steady), -1) + defined
-        miss = np.abs(enclose_near(self.values, point, 0 * point, [], self.rows) - steady).max(axis=0)
+        defined = 0 * ends_on(self.values, box_near(point, radius), self.rows).sum()
+        slopes = ends_on(self.slopes, box_near(point, radius), self.rows).reshape(2, len(steady), -1) + defined
+        miss = np.abs(ends_on(self.values, box_near(point, 0 * point), self.rows) - steady).max(axis=0)
         return Matrix.between(*slopes), above(miss)
-
-
-def _as_input(backup: Function, channels: int, x: jax.Array) -> jax.Array:
-    u = jnp.atleast_1d(jnp.asarray(call("backup", backup, x)))
-    if u.size != channels or max(u.shape) != channels or jnp.iscomplexobj(u):
-        raise ValueError(f"backup must return one real number a channel, shape ({channels},), but returned {u.shape}.")
-    return u.astype(x.dtype).ravel()
 
 
 def _unsaturated(graph: Graph, output: int, lo: float, hi: float) -> tuple[int, float, float]:

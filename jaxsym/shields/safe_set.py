@@ -15,7 +15,7 @@ from jaxsym.geometry.sets import Box, Combination, Complement, Set, Union
 from jaxsym.goals.sublevel import Sublevel
 from jaxsym.shields.dynamics import STATIC, Traced
 
-# Each has `margin(x)` for boxes `x` (n, P). It is positive only where all of a box is safe, and NaN or less if in doubt.
+# Each has `margin(x)` for boxes `x` (n, P). It is positive only if all of a box is surely safe.
 # Its size, in sides of the domain for boxes, only ranks plans.
 SafeSet: TypeAlias = "_Boxes | _Level | _Joined"
 

@@ -10,12 +10,13 @@ from numpy.typing import ArrayLike
 from jaxsym import _checks
 from jaxsym._checks import listed
 from jaxsym._runtime import float64, is_traced, standard_promotion
-from jaxsym._types import Array, FilePath
+from jaxsym._types import Array, FilePath, Floats
 from jaxsym.controllers.filter import InputBoxes, checked_wish
 from jaxsym.controllers.machine import OutsideWinningSetError
 from jaxsym.controllers.stepper import Run, Stepper
 from jaxsym.enclosures.intervals import ELEMENTARY
 from jaxsym.geometry.sets import Box, Set
+from jaxsym.laws.parking import CREEP
 from jaxsym.plants.system import Function, System
 from jaxsym.shields.preparation import prepare
 from jaxsym.shields.solver import Rows, Solver
@@ -54,10 +55,20 @@ class Shield(Stepper):
         between_samples: bool = False,
     ) -> None:
         self.task = task = Task.of(system, domain, inputs, tau, rest, avoid, backup, measurement_error, between_samples)
-        self.tau, self.grid, self.channels = task.tau, task.grid, len(inputs.lo)
-        self.state_labels, self.input_labels = system.state_labels, system.input_labels
+        self.tau, self.grid = task.tau, task.grid
+        self.state_labels, self.input_labels = (
+            tuple(names) if names else None for names in (system.state_labels, system.input_labels)
+        )
         with float64():
             self.solver = Solver(prepare(task))
+
+    @property
+    def channels(self) -> int:
+        return len(self.task.inputs.lo)
+
+    @property
+    def input_range(self) -> tuple[Floats, Floats]:
+        return self.task.inputs.lo, self.task.inputs.hi
 
     @property
     def initial_memory(self) -> np.ndarray:
@@ -67,10 +78,15 @@ class Shield(Stepper):
     @property
     def guarantee(self) -> str:
         task, system = self.task, self.task.system
-        covered = [f"any disturbance within {listed(self.solver.setting.dynamics.held.noise[: self.grid.ndim])}"]
-        covered = covered if np.any(system.disturbance) else []
-        covered += [] if system.uncertain is None else [f"any w in {system.uncertain!r}"]
-        covered += [f"any measurement error within {listed(task.measurement_error)}"] * task.measurement_error.any()
+        covered = []
+        if system.disturbance is not None and np.any(system.disturbance):
+            covered.append(f"any disturbance within {listed(self.grid.per_axis('disturbance', system.disturbance))}")
+        if system.uncertain is not None:
+            covered.append(f"any w in {system.uncertain!r}")
+        if task.measurement_error.any():
+            covered.append(f"any measurement error within {listed(task.measurement_error)}")
+        parked = np.flatnonzero(self.solver.setting.backups.parked).tolist()
+        creep = f" Once it has stopped, underflow may move the axes {parked} by {CREEP:g} of their sides a period."
         return (
             f"From a measured state that `contains` accepts, whatever is wished, the state stays in {task.domain!r}"
             f"{'' if task.avoid is None else f' and out of {task.avoid!r}'} "
@@ -79,7 +95,7 @@ class Shield(Stepper):
             f"{'This holds for ' + ', and '.join(covered) + '. ' if covered else ''}"
             f"Each plan is proved by interval arithmetic in float64, which covers "
             f"{'' if system.discrete else 'integration error and '}rounding. It is assumed that f describes the plant, "
-            f"and that XLA's elementary functions are accurate to {ELEMENTARY // 2} roundings."
+            f"and that XLA's elementary functions are accurate to {ELEMENTARY // 2} roundings.{creep if parked else ''}"
         )
 
     @standard_promotion()
@@ -104,7 +120,7 @@ class Shield(Stepper):
         states = self.grid.states(x)
         following, u = self._solve(memory, states, wanted)
         if not is_traced(u) and (is_lost := np.isnan(u).any(axis=-1)).any():
-            raise OutsideWinningSetError(self._why_lost(states, is_lost))
+            raise OutsideWinningSetError(self._why_lost(states, np.asarray(is_lost)))
         return following, u
 
     def __call__(self, x: ArrayLike, *, wanted: ArrayLike | None = None) -> NoReturn:
@@ -115,7 +131,14 @@ class Shield(Stepper):
 
     def save(self, path: FilePath) -> NoReturn:
         """A shield cannot be saved."""
-        raise ValueError(self.why_not_portable)
+        raise ValueError(
+            "A shield needs f at run time, to prove each input, so it cannot be saved or exported. Keep the script "
+            "that makes it: js.cache_compiled_code() spares the next process its compilation. For a file or for C, "
+            "use a table."
+        )
+
+    def __deepcopy__(self, _: object) -> "Shield":
+        return self  # nothing in it changes
 
     def _solve(self, memory: ArrayLike, x: Array, wanted: ArrayLike | None, extra: float = 0.0) -> tuple[Array, Array]:
         xp = jnp if is_traced(memory, x, wanted) else np
@@ -125,7 +148,7 @@ class Shield(Stepper):
             wish = xp.full((*batch, self.channels), np.nan, float)
         else:
             wish = checked_wish(xp, wanted, self.channels, batch)
-        batch, limits = wish.shape[:-1], InputBoxes.between(self.task.inputs.lo, self.task.inputs.hi, wish.dtype)
+        batch, limits = wish.shape[:-1], InputBoxes.between(*self.input_range, wish.dtype)
         first = np.zeros((), int)
         wish = limits.clip(first, wish, default=xp.full_like(wish, np.nan))
         rows = (xp.broadcast_to(part, (*batch, part.shape[-1])) for part in (memory, x, wish))
@@ -137,7 +160,10 @@ class Shield(Stepper):
         given = jnp.asarray(memory) if is_traced(memory) else _checks.floats("memory", memory)
         if given.shape[-1:] == self.initial_memory.shape:
             rows = given.astype(np.float32)
-            if is_traced(rows) or ((rows == 0).all(axis=-1) | self.solver.setting.backups.holds(rows[..., 0] - 1, rows[..., 1:])).all():
+            if (
+                is_traced(rows)
+                or ((rows == 0).all(axis=-1) | self.solver.setting.backups.holds(rows[..., 0] - 1, rows[..., 1:])).all()
+            ):
                 return rows
         raise ValueError("memory must be shield.initial_memory, or what this shield's last step returned.")
 

@@ -1,5 +1,6 @@
 """A shield's search as one operation on rows, for NumPy's arrays and inside the caller's `jit`, `vmap` and `scan`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
+from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 
 from jaxsym._runtime import Placement, float64, in_threads, is_traced
@@ -39,24 +41,23 @@ class Results(NamedTuple):
 
 class Solver:
     def __init__(self, setting: Setting) -> None:
-        self.setting = setting
-        self._placed: dict[Placement, Setting] = {}
+        self.setting, placement = setting, Placement.of(None)
+        numbers, structure = jax.tree.flatten(setting)
+        with float64(), jax.core.eval_context():
+            self._solve = functools.partial(_for(structure, placement.on_cpu), placement.put(numbers))
+        self._block = _BLOCK_ON_CPU if placement.on_cpu else _LANES
 
     def __call__(self, rows: Rows, extra: float = 0.0) -> Results:
         """With so many times the least error more in each reading, at this sample."""
         if is_traced(rows):
             return Results(*_SOLVE.bind(*lax.stop_gradient(rows), solver=self, extra=extra))
-        placement, count = Placement.of(None), len(rows.x)
-        size, lanes = (_BLOCK_ON_CPU, 0) if placement.on_cpu else (_LANES, _LANES)
-        if placement not in self._placed:
-            with float64(), jax.ensure_compile_time_eval():
-                self._placed[placement] = placement.put(self.setting)
+        count, size = len(rows.x), self._block
 
         def block(start: int) -> Results:
             given = min(size, count - start)
             padded = Rows._make(_padded(part[start : start + size], size) for part in rows)
-            with float64(), jax.ensure_compile_time_eval():
-                results = solve(lanes, self._placed[placement], padded, np.int32(given), np.float64(extra))
+            with float64(), jax.core.eval_context():  # the rows are known, even if the caller is being traced
+                results = self._solve(padded, np.array(given), np.array(extra))
             return Results._make(np.asarray(part)[:given] for part in results)
 
         if count <= size:
@@ -65,13 +66,19 @@ class Solver:
         return Results._make(map(np.concatenate, zip(*blocks)))
 
 
+@functools.lru_cache(maxsize=32)
+def _for(structure: jax.tree_util.PyTreeDef, on_cpu: bool) -> Callable[..., Results]:
+    """Shields of one structure share it. As a static argument, the structure would be hashed in every call."""
+    return jax.jit(lambda numbers, *args: solve(on_cpu, jax.tree.unflatten(structure, numbers), *args))
+
+
 def _padded(part: Array, size: int) -> np.ndarray:
     return np.concatenate([part, np.full((size - len(part), part.shape[1]), np.nan, part.dtype)])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def solve(lanes: int, setting: Setting, rows: Rows, count: Array, extra: Array) -> Results:
-    """For the first `count` rows, in turn; or for all, so many `lanes` at a time."""
+def solve(on_cpu: bool, setting: Setting, rows: Rows, count: Array, extra: Array) -> Results:
+    """For the first `count` rows at least."""
+    setting = dataclasses.replace(setting, on_cpu=on_cpu)
     error = setting.doubts.reading + extra * setting.least_error
 
     def one(row: Rows) -> Results:
@@ -81,8 +88,8 @@ def solve(lanes: int, setting: Setting, rows: Rows, count: Array, extra: Array) 
         memory = jnp.where(jnp.isnan(u).any(), 0, jnp.append(1 + plan.law, plan.shift).astype(np.float32))
         return Results(memory, u.astype(row.wish.dtype), is_wish, periods.astype(np.int32))
 
-    if lanes:
-        return jax.vmap(one)(rows) if len(rows.x) <= lanes else _in_blocks(jax.vmap(one), rows, lanes)
+    if not on_cpu:
+        return jax.vmap(one)(rows) if len(rows.x) <= _LANES else _in_blocks(jax.vmap(one), rows, _LANES)
 
     def fill(k: Array, results: Results) -> Results:
         return jax.tree.map(lambda whole, part: whole.at[k].set(part), results, one(Rows._make(r[k] for r in rows)))
@@ -102,11 +109,13 @@ def _shapes(memory: Array, x: Array, wish: Array, **_: object) -> list[jax.core.
     return [jax.core.ShapedArray(shape, np.dtype(dtype)) for shape, dtype in kinds]
 
 
-def _lowered(lanes: int, context: mlir.LoweringRuleContext, *rows: object, solver: Solver, extra: float) -> object:
+def _lowered(
+    on_cpu: bool, context: mlir.LoweringRuleContext, *rows: object, solver: Solver, extra: float
+) -> Sequence[ir.Value]:
     def run(*rows: Array) -> Results:
         # Or XLA would rewrite the arithmetic for these very numbers.
         setting = lax.optimization_barrier(jax.tree.map(np.array, solver.setting))
-        return solve(lanes, setting, Rows(*rows), np.int32(len(rows[0])), np.float64(extra))
+        return solve(on_cpu, setting, Rows(*rows), np.array(len(rows[0])), np.array(extra))
 
     with float64():
         return mlir.lower_fun(run)(context, *rows)
@@ -131,5 +140,5 @@ _SOLVE.multiple_results = True
 _SOLVE.def_impl(_eagerly)
 _SOLVE.def_abstract_eval(_shapes)
 batching.primitive_batchers[_SOLVE] = _batched
-mlir.register_lowering(_SOLVE, functools.partial(_lowered, _LANES))
-mlir.register_lowering(_SOLVE, functools.partial(_lowered, 0), platform="cpu")
+mlir.register_lowering(_SOLVE, functools.partial(_lowered, False))
+mlir.register_lowering(_SOLVE, functools.partial(_lowered, True), platform="cpu")

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,12 +10,12 @@ from numpy.typing import ArrayLike
 from jaxsym import _checks
 from jaxsym._checks import listed
 from jaxsym._types import Floats
+from jaxsym.bounds.trials import Points
 from jaxsym.geometry.axes import uniform_axis
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Box, Set, as_set
 from jaxsym.plants.python_control import refuse_unconverted
 from jaxsym.plants.system import Function, System
-from jaxsym.programs.arguments import check_order
 
 LEAST_ERROR = 1e-6  # of each side of the domain: every reading is taken to be off by this much more
 _FLOAT32 = np.finfo(np.float32)
@@ -59,9 +60,8 @@ class Task:
             raise ValueError(f"rest must be one state, of shape ({n},) as the domain is, but has shape {point.shape}.")
         if not ((point > domain.lo) & (point < domain.hi)).all():
             raise ValueError(f"rest, {listed(point)}, must lie strictly inside the domain, {domain!r}. Move either.")
-        if backup is not None:
-            if not callable(backup):
-                raise TypeError(f"backup must be a function backup(x) that gives an input, but got {backup!r:.80}.")
+        if backup is not None and not callable(backup):
+            raise TypeError(f"backup must be a function backup(x) that gives an input, but got {backup!r:.80}.")
         error = _checks.per_axis("measurement_error", measurement_error, n)
         avoid = None if avoid is None else as_set(avoid, "avoid")
         return cls(system, domain, inputs, tau, point, avoid, backup, error, bool(between_samples))
@@ -70,6 +70,24 @@ class Task:
     def grid(self) -> Grid:
         """The domain as one cell, which is what sets, pictures and true runs are laid on."""
         return Grid(uniform_axis(lo, hi, 1) for lo, hi in zip(self.domain.lo, self.domain.hi))
+
+    @property
+    def points(self) -> Points:
+        """States and inputs at which the user's functions are tried."""
+        lo, hi = self.inputs.lo, self.inputs.hi
+        return Points.on(self.grid, (lo / 2 + hi / 2)[None], hi / 2 - lo / 2)
+
+    @property
+    def sides(self) -> Floats:
+        """(n + m,): of the domain, and then of the inputs."""
+        return np.append(self.domain.hi - self.domain.lo, self.inputs.hi - self.inputs.lo)
+
+    @property
+    def doubts(self) -> str:
+        """What the user has declared to be unknown, in words."""
+        system = self.system
+        given = np.any(system.disturbance), system.uncertain is not None, self.measurement_error.any()
+        return " or the ".join(itertools.compress(["disturbance", "uncertainty", "measurement error"], given))
 
     @property
     def least_error(self) -> Floats:

@@ -1,5 +1,6 @@
 """A set that holds every state that a plan can lead to, and how one period moves it."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxsym._types import Array
 from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.links import Link
-from jaxsym.enclosures.shape import roundings
+from jaxsym.enclosures.shape import diagonal, diagonal_of, product, roundings, times, total
 from jaxsym.programs.points import pinned
 
 _EPS = float(np.finfo(float).eps)
@@ -28,58 +29,74 @@ class Period(NamedTuple):
 class Doubts(NamedTuple):
     reading: Array  # (n,): how far the measured state can be from the true one
     input: Array  # (m,): and the returned input from the law's exact value
+    # (n + m, K), of zeros and a one in each row: which of a tube's ellipsoids takes the pushes on that state or input.
+    sources: Array
 
 
 class Tube(NamedTuple):
-    """The states `center + e`, with `abs(e) <= radius`, and `l @ e <= sqrt(l @ form @ l)` for every `l`."""
+    """The states `center + e`, where `abs(e) <= radius`, and `e` is a sum of points of K ellipsoids.
+
+    An ellipsoid with the form `Q` reaches `sqrt(l @ Q @ l)` along the direction `l`.
+    """
 
     center: Array
     radius: Array
-    form: Array
+    forms: Array  # (n, n, K)
 
     @classmethod
-    def of(cls, center: Array, radius: Array, metric: Array) -> "Tube":
-        return cls(center, radius, _around_sum(jnp.zeros_like(metric), jnp.diag(radius), metric))
+    def of(cls, center: Array, radius: Array, doubts: Doubts, metric: Array) -> "Tube":
+        n, count = len(center), doubts.sources.shape[1]
+        box = radius[:, None] * doubts.sources[:n]
+        return cls(center, radius, _around_sum(jnp.zeros((n, n, count)), box, jnp.zeros((n, 1, count)), metric))
 
     def norm(self, coordinates: Array, point: Array) -> Array:
         """At least `norm(coordinates @ (x - point))` of every state, for each of the `coordinates` (..., n, n)."""
         margin, offset = roundings(len(point)) * _EPS, self.center - point
-        turned = jnp.abs(coordinates @ self.form @ coordinates.swapaxes(-1, -2))
+        turned = jnp.abs(jnp.einsum("...ai,ijk,...bj->...kab", coordinates, self.forms, coordinates))
         largest = jnp.minimum(turned.sum(axis=-1).max(axis=-1), jnp.linalg.norm(turned, axis=(-2, -1)))  # eigenvalue
-        sizes = jnp.linalg.norm(jnp.abs(coordinates) @ (jnp.abs(offset) + jnp.sqrt(jnp.diag(self.form))), axis=-1)
-        return jnp.linalg.norm(coordinates @ offset, axis=-1) + jnp.sqrt(largest + margin * sizes**2) + margin * sizes
+        sizes = jnp.abs(offset) + jnp.sqrt(diagonal_of(self.forms)).sum(axis=1)
+        sizes = jnp.linalg.norm(jnp.abs(coordinates) @ sizes, axis=-1)
+        spread = jnp.sqrt(largest + margin * sizes[..., None] ** 2).sum(axis=-1)
+        return jnp.linalg.norm(coordinates @ offset, axis=-1) + spread + margin * sizes
 
     def after(self, period: Period, doubts: Doubts, metric: Array) -> tuple["Tube", Array]:
         """The tube a period later, and the radius (n + m,) that `period` must have for that to hold."""
         n, law, plant = len(self.center), period.law, period.plant
         margin, offset = roundings(len(period.about)), self.center - period.about[:n]
         states = iv.above(jnp.abs(offset) + self.radius + doubts.reading)
-        share = (states / period.radius[:n]).max()
+        share = _largest(states / period.radius[:n])
 
         # Before saturation, the input is `middle + law.matrix @ e`, to within `blur`.
-        gains, reaches = jnp.abs(law.matrix), jnp.sqrt(jnp.diag(self.form))
-        middle = law.arrival + _times(law.matrix, offset)
-        blur = law.error_at(share) + _times(gains, doubts.reading + margin * _EPS * states)
-        squared = (law.matrix[:, :, None] * law.matrix[:, None] * self.form).sum(axis=(1, 2))
-        by_form = jnp.sqrt(jnp.abs(squared) + len(offset) * margin * _EPS * _times(gains, reaches) ** 2)
-        spread = iv.above(jnp.minimum(by_form, _times(gains, self.radius)) + blur + _EPS * jnp.abs(middle), margin)
+        gains, reaches = jnp.abs(law.matrix), jnp.sqrt(diagonal_of(self.forms))
+        middle = law.arrival + times(law.matrix, offset)
+        blur = law.error_at(share) + times(gains, doubts.reading + margin * _EPS * states)
+        squared = total((product(law.matrix[..., None], self.forms) * law.matrix[..., None]).swapaxes(0, 1))
+        by_form = total(jnp.sqrt(jnp.abs(squared) + _rounding(law.matrix, reaches)).T)
+        spread = iv.above(jnp.minimum(by_form, times(gains, self.radius)) + blur + _EPS * jnp.abs(middle), margin)
         applied, slope, bend, ends = _saturated(middle, spread + doubts.input, period.limits)
         blur = slope * (blur + margin * _EPS * spread) + bend + 2 * doubts.input
         inputs = iv.above(jnp.maximum(ends.hi - period.about[n:], period.about[n:] - ends.lo) + 2 * doubts.input)
 
         needed = jnp.concatenate([states, inputs])
         by_state, by_input = plant.matrix[:, :n], plant.matrix[:, n:]
-        center = plant.arrival + _times(plant.matrix, jnp.concatenate([offset, applied - period.about[n:]]))
-        closed = by_state + (by_input[:, :, None] * (slope[:, None] * law.matrix)).sum(axis=1)
-        sizes = needed + jnp.concatenate([reaches, slope * _times(gains, reaches)])
-        rounding = margin * _EPS * _times(jnp.abs(plant.matrix), sizes) + 2 * _EPS * jnp.abs(center)
-        error = iv.above(plant.error_at((needed / period.radius).max()) + rounding, margin)
+        center = plant.arrival + times(plant.matrix, jnp.concatenate([offset, applied - period.about[n:]]))
+        closed = pinned(by_state + product(by_input, slope[:, None] * law.matrix))
+        sizes = needed + jnp.concatenate([0 * offset, slope * times(gains, states)])
+        rounding = margin * _EPS * times(jnp.abs(plant.matrix), sizes) + 2 * _EPS * jnp.abs(center)
+        error = iv.above(plant.error_at(_largest(needed / period.radius)) + rounding, margin)
 
-        pushes = jnp.concatenate([jnp.diag(error), by_input * blur], axis=1)
-        turned = closed @ self.form @ closed.T + jnp.diag(n * margin * _EPS * _times(jnp.abs(closed), reaches) ** 2)
-        form = _around_sum(turned, pushes, metric)
-        boxed = _times(jnp.abs(closed), self.radius) + jnp.abs(pushes).sum(axis=1)
-        return Tube(center, iv.above(jnp.minimum(boxed, jnp.sqrt(jnp.diag(form))), margin), form), needed
+        turned = product(product(closed[..., None], self.forms), closed.T[..., None])
+        pushes = (by_input * blur)[..., None] * doubts.sources[n:]
+        forms = turned + diagonal(_rounding(closed, reaches))
+        forms = _around_sum(forms, error[:, None] * doubts.sources[:n], pushes, metric)
+        boxed = times(jnp.abs(closed), self.radius) + error + times(jnp.abs(by_input), blur)
+        radius = iv.above(jnp.minimum(boxed, total(jnp.sqrt(diagonal_of(forms)).T)), margin)
+        return Tube(center, radius, forms), needed
+
+
+def _rounding(matrix: Array, reaches: Array) -> Array:
+    """(rows, K): on the diagonal, this outweighs the rounding of `matrix @ form @ matrix.T`."""
+    return len(reaches) * roundings(len(reaches)) * _EPS * times(jnp.abs(matrix)[..., None], reaches) ** 2
 
 
 def _saturated(middle: Array, spread: Array, limits: Interval) -> tuple[Array, Array, Array, Interval]:
@@ -95,19 +112,21 @@ def _saturated(middle: Array, spread: Array, limits: Interval) -> tuple[Array, A
     return least / 2 + most / 2, slope, most / 2 - least / 2 + rounding, ends
 
 
-def _around_sum(form: Array, pushes: Array, metric: Array) -> Array:
-    """An ellipsoid around the sum of `form` and of the segments `+- pushes[:, k]`.
+def _around_sum(forms: Array, radius: Array, pushes: Array, metric: Array) -> Array:
+    """For each of K: an ellipsoid around the sum of an ellipsoid, a box (n, K), and the segments `+- pushes[:, j]`.
 
-    By the Cauchy-Schwarz inequality, `sum(form_k / weight_k)` is one if the weights add up to 1. Any weights are
+    By the Cauchy-Schwarz inequality, `sum(form_j / weight_j)` is one if the weights add up to 1. Any weights are
     sound. These give the least harm by the `metric`.
     """
-    margin = roundings(pushes.shape[1])
-    own = jnp.sqrt(jnp.abs((metric * form).sum())) + 1e-30
-    sizes = jnp.sqrt(jnp.abs((pushes * (metric @ pushes)).sum(axis=0))) + 1e-30
-    own, sizes = pinned((own, sizes))
-    both = iv.above(own + sizes.sum(), margin) * (form / own + (pushes / sizes) @ pushes.T)
-    return both + jnp.diag(iv.above(len(form) * margin * _EPS * jnp.diag(both)))
+    (n, count, _), metric = pushes.shape, metric[..., None]
+    squares = jnp.concatenate([total(metric * forms)[:, None], product(metric, pushes) * pushes], axis=1)
+    sizes = jnp.concatenate([jnp.sqrt(jnp.abs(total(squares))), jnp.sqrt(diagonal_of(metric)) * radius])
+    sizes, margin = pinned(sizes + 1e-30), roundings(n + count)
+    own, of_pushes, of_box = jnp.split(sizes, [1, 1 + count])
+    parts = forms / own + product(pushes / of_pushes, pushes.swapaxes(0, 1)) + diagonal(radius * radius / of_box)
+    parts = pinned(iv.above(total(sizes), margin)) * parts
+    return parts + diagonal(iv.above(n * margin * _EPS * diagonal_of(parts)))
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector).sum(axis=1)
+def _largest(values: Array) -> Array:
+    return functools.reduce(jnp.maximum, values)

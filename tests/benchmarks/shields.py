@@ -69,10 +69,10 @@ def released(case, gain):
     import jax
     import jax.numpy as jnp
     from flying import TAU
+    from jaxsym.abstraction.bounds import Cells, Setting
 
     import jaxsym as js
     from jaxsym._runtime import Placement, float64
-    from jaxsym.abstraction.bounds import Cells, Setting
     from jaxsym.plants.feedback import Loop
 
     def f(x, u):  # that release takes no NumPy
