@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import true_loop
 
 import jaxsym as js
 
@@ -52,3 +53,40 @@ CASES = {
         "quadrotor": (quadrotor, [3, 3, 2, 2, 2, 2, 0.5, 0.5, 1, 2, 2, 1], [GRAVITY, 0, 0, 0], [6.0, 30, 30, 10]),
     }.items()
 }
+
+
+def fly(shield, rate, x, periods, wish, error=None, step=None):
+    """True runs behind a shield, by `true_loop.run`. `wish(x)` and `error()` give a row a run."""
+    run = step or shield.start()
+    return true_loop.run(lambda _, y, __: (0, run(y, wanted=wish(y))), rate, x, shield.tau, periods, error=error)
+
+
+class Gusts:
+    """Corners of a box, a row for each run. A third of the runs keep theirs, and the others change often or seldom."""
+
+    def __init__(self, middle, radius, runs, seed=0):
+        self.middle, self.radius, self.rng = middle, np.asarray(radius, float), np.random.default_rng(seed)
+        self.signs, self.chance = self._drawn(runs), np.resize([0, 0.03, 0.5], (runs, 1))
+
+    def _drawn(self, runs):
+        return self.rng.choice([-1, 1], (runs, len(self.radius)))
+
+    @property
+    def now(self):
+        return self.middle + self.radius * self.signs
+
+    def __call__(self, *_):
+        changes = self.rng.random(self.chance.shape) < self.chance
+        self.signs = np.where(changes, self._drawn(len(changes)), self.signs)
+        return self.now
+
+
+def at_the_rim(shield, count, seed=0, halvings=8):
+    """Accepted states, each near to where the shield's set ends on a ray from rest."""
+    rest, grid = shield.task.rest, shield.grid
+    rays = np.random.default_rng(seed).uniform(grid.lo, grid.hi, (count, grid.ndim)) - rest
+    rays /= np.abs(rays / grid.sides).max(axis=1, keepdims=True)
+    share = np.zeros((count, 1))
+    for k in range(1, halvings + 1):
+        share += 2.0**-k * shield.contains(rest + (share + 2.0**-k) * rays)[:, None]
+    return rest + share * rays

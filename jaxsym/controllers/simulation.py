@@ -88,7 +88,8 @@ def simulate(
     if table is None and acting is not None:
         raise ValueError("A shield has no delay and no rate limit, so `acting` has no effect. Leave it out.")
     memory = (controller.start() if table is None else table.start(acting)).memory
-    controller.step(memory, states)  # raises if a start does not win
+    if table is not None:
+        table.step(memory, states)  # raises if a start does not win
     shape, rng = states.shape[:-1], np.random.default_rng(seed)
     x = np.asarray(controller.grid.snap(states)).reshape(-1, n)
     memory = np.tile(memory, (len(x), 1)) if table is None else np.broadcast_to(memory, shape).ravel()
@@ -112,6 +113,8 @@ def simulate(
     accuracy = accuracy_on(controller.grid, period, _TOLERANCE, substeps)
     history, ran_out = loop(accuracy, x, memory, errors, pushes[:, :, None], durations, *wishes)
     path, inputs = history.states, history.inputs
+    if table is None and np.isnan(inputs[:, 0]).any():
+        controller.start()(states)  # likewise; not sooner, since it would have the shield compiled twice
     arrivals = completes = finished = np.zeros(path.shape[:2], bool)
     if table is not None:
         arrivals, completes, finished = map(np.asarray, table.move(history.memories, path + errors)[-3:])

@@ -1,4 +1,4 @@
-"""Which input a shield gives: the wish if it is proved, or else the first that is, on the way to the backup's input."""
+"""Which input a shield gives: the wish if it is proved, or else one on the way from it to the backup's input."""
 
 from typing import NamedTuple
 
@@ -12,9 +12,13 @@ from jaxsym.enclosures import intervals as iv
 from jaxsym.shields.backups import Plan
 from jaxsym.shields.proof import STRETCH, Setting, estimate, prove
 
-_SHARES = np.array([0, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 5 / 8, 3 / 4, 7 / 8])  # of that way
-# The stages of the search. It starts with the backups' own inputs if there is no plan yet, and then takes each share.
-_OWN, _WISH, _DONE = -1, 0, len(_SHARES)
+# The stages of the search, in their order. Those that halve the way take several turns.
+_OWN = 0  # if there is no plan yet: each backup from its own input
+_WISH = 1
+_LOOK = 2  # halve by estimates alone, which are cheap
+_CONFIRM = 6  # prove what that found
+_HALVE = 7  # failing that, halve by proofs
+_DONE = 10
 _LOOKAHEAD = 0.05  # of the longest plan
 
 
@@ -32,34 +36,49 @@ class Answer(NamedTuple):
     periods: Array  # that were enclosed, in all
 
 
+class _Search(NamedTuple):
+    stage: Array
+    bad: Array  # a share of the way from the wish to `resort` at which no plan was found,
+    good: Array  # and a larger one at which one was
+    resort: Array  # (m,): the input of the plan that the search started with
+    best: Answer  # always proved
+
+
 @jax.jit
 def answer(setting: Setting, question: Question) -> Answer:
     backups, (x, error, wish, old) = setting.backups, question
     plans = jax.tree.map(lambda new, last: jnp.concatenate([new, last[None]]), backups.near(x, setting.moves), old)
     gains, points = jnp.moveaxis(backups.tunings.gain[plans.law], 0, -1), backups.point(plans).T
     own = backups.input(gains, points, jnp.broadcast_to(x[:, None], points.shape))
-    first_share = jnp.where(jnp.isnan(wish).any(), _DONE, _WISH)
+    first_stage = jnp.where(jnp.isnan(wish).any(), _DONE, _WISH)
 
-    def search(state: tuple[Array, Answer]) -> tuple[Array, Answer]:
-        stage, best = state
-        between = jnp.where(stage == _WISH, wish, wish + jnp.asarray(_SHARES)[stage] * (best.u - wish))
-        inputs = jnp.where(stage == _OWN, own, between[:, None])
+    def turn(search: _Search) -> _Search:
+        stage, bad, good, resort, best = search
+        share = jnp.where(stage == _WISH, 0, jnp.where(stage == _CONFIRM, good, (bad + good) / 2))
+        inputs = jnp.where(stage == _OWN, own, (wish + share * (resort - wish))[:, None])
         margins = jnp.where(plans.law >= 0, _margins(setting, x, inputs, gains, points), 0)
-        proved, tried, periods = _first_proved(setting, question, stage, inputs, plans, margins)
-        found = Answer(inputs[:, tried], stage == _WISH, jax.tree.map(lambda part: part[tried], plans), 0 * periods)
-        best = jax.tree.map(lambda new, kept: jnp.where(proved, new, kept), found, best)._replace(
-            periods=best.periods + periods
-        )
-        # Where a run looks safe and its proof fails, the next share is seldom enough.
-        following = jnp.where(proved, _DONE, stage + jnp.where(periods > 0, 2, 1))
-        return jnp.where(stage == _OWN, jnp.where(proved, first_share, _DONE), following), best
+        looks_safe, only_looks = (margins > 0).any(), (stage >= _LOOK) & (stage < _CONFIRM)
+        proved, tried, periods = _first_proved(setting, question, stage, inputs, plans, margins * ~only_looks)
+        found = Answer(inputs[:, tried], stage == _WISH, jax.tree.map(lambda part: part[tried], plans), best.periods)
+        best = jax.tree.map(lambda new, kept: jnp.where(proved, new, kept), found, best)
+
+        is_good = proved | only_looks & looks_safe
+        bad = jnp.where(is_good, bad, share)
+        good = jnp.where(stage == _OWN, 1, jnp.where(is_good, share, jnp.where(stage == _CONFIRM, 1, good)))
+        after_proof = jnp.where(stage == _OWN, first_stage, jnp.where(stage < _HALVE, _DONE, stage + 1))
+        after_failure = jnp.where(stage == _OWN, _DONE, jnp.where((stage == _WISH) & looks_safe, _HALVE, stage + 1))
+        following = jnp.where(proved, after_proof, after_failure)
+        following = jnp.where((following == _CONFIRM) & (good == 1), _DONE, following)
+        resort = jnp.where(stage == _OWN, best.u, resort)
+        return _Search(following, bad, good, resort, best._replace(periods=best.periods + periods))
 
     # A state that is plainly outside the domain shows that the plant is not as it was described.
     is_possible = ((x + error >= setting.domain.lo) & (x - error <= setting.domain.hi)).all()
     has_plan = (old.law >= 0) & is_possible
     last_resort = Answer(jnp.where(has_plan, own[:, -1], jnp.nan), jnp.zeros((), bool), old, jnp.zeros((), int))
-    start: tuple[Array, Answer] = jnp.where(has_plan, first_share, jnp.where(is_possible, _OWN, _DONE)), last_resort
-    return lax.while_loop(lambda state: state[0] < _DONE, search, start)[1]
+    stage = jnp.where(has_plan, first_stage, jnp.where(is_possible, _OWN, _DONE))
+    start = _Search(stage, jnp.zeros(()), jnp.ones(()), last_resort.u, last_resort)
+    return lax.while_loop(lambda search: search.stage < _DONE, turn, start).best
 
 
 def _margins(setting: Setting, x: Array, inputs: Array, gains: Array, points: Array) -> Array:

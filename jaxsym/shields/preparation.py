@@ -2,20 +2,23 @@
 
 import math
 
+import jax
 import numpy as np
 
 from jaxsym._arrays import on_host
+from jaxsym._checks import listed
 from jaxsym.bounds.trials import Points, check_held
 from jaxsym.enclosures.enclosure import Enclosure
-from jaxsym.enclosures.intervals import Interval
+from jaxsym.enclosures.intervals import Interval, around
 from jaxsym.plants.feedback import with_held_input
 from jaxsym.plants.plant import Plant
 from jaxsym.programs.derivatives import jacobian
 from jaxsym.programs.evaluation import evaluate
+from jaxsym.shields.backups import Backups
 from jaxsym.shields.dynamics import Dynamics, Traced
 from jaxsym.shields.proof import Setting
 from jaxsym.shields.repertoire import backups_for
-from jaxsym.shields.safe_set import safe_set
+from jaxsym.shields.safe_set import SafeSet, safe_set
 from jaxsym.shields.task import Task
 from jaxsym.shields.tube import Doubts
 
@@ -29,6 +32,7 @@ def prepare(task: Task) -> Setting:
     check_held(task.system, held, points)
     safe, free = safe_set(task.grid, task.avoid), np.array([_is_free(held, axis) for axis in range(n)])
     backups = backups_for(task, held, points, free)
+    _check_room(task, safe, backups)
     # With nothing unknown but roundings, one ellipsoid is tight enough, and quicker.
     sources = backups.groups.T.astype(float) if task.doubts else np.ones((n + m, 1))
     return Setting(
@@ -42,6 +46,25 @@ def prepare(task: Task) -> Setting:
         between_samples=task.between_samples,
         moves=bool(np.any(backups.tunings.shifts)),
     )
+
+
+def _check_room(task: Task, safe: SafeSet, backups: Backups) -> None:
+    """Raise unless, at rest itself, the smallest region of some law is safe."""
+    if task.avoid is not None and task.avoid.contains(task.grid, task.rest):
+        raise ValueError(
+            f"rest is in the set to avoid. Give a point of rest that is clear of it, not {listed(task.rest)}."
+        )
+    regions = backups.tunings.regions
+    extents = (regions.path if task.between_samples else regions.extent)[:, -1]
+    if not (
+        np.any(backups.tunings.shifts)
+        or (jax.jit(type(safe).margin)(safe, around(task.rest[:, None], extents.T)) > 0).any()
+    ):
+        cause = f"The {task.doubts} may be too large for that room" if task.doubts else "There is no such room"
+        raise ValueError(
+            f"A backup law is proved to hold the plant only within {listed(extents.min(axis=0), 3)} of rest, and that "
+            f"box must be safe. {cause}. Move rest away from the set to avoid and from the domain's faces."
+        )
 
 
 def _dynamics(task: Task, held: Plant, points: Points) -> Dynamics:

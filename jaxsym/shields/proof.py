@@ -23,7 +23,7 @@ from jaxsym.shields.tube import Doubts, Period, Tube
 STRETCH = 32  # periods that are enclosed as one batch
 _ROOM = 1.3  # a period is enclosed on this many times the radius that it is likely to need
 _AT_REST = 0.1  # of the smallest region: if a tube's centre is so near and it has not entered, it hardly will
-_MOST_SETBACKS, _MOST_SPLITS = 24, 64
+_MOST_SETBACKS, _MOST_SPLITS = 24, 8
 
 
 @jax.tree_util.register_dataclass

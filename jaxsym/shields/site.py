@@ -89,10 +89,13 @@ class Site:
         slopes, miss = self.own.near(self.task.rest, radius, self.steady)
         return Matrix.of(gain).plus(slopes.scaled(-1)), miss
 
+    def loop(self, gain: Floats) -> LoopAtRest:
+        task, law, groups = self.task, functools.partial(self._near, gain), self.groups[:, : self.plant.axes]
+        return LoopAtRest(self.plant, law, task.reading_error, self.reach, self.room, 2 * task.input_rounding, groups)
+
     def holding(self, gain: Floats, cost: Floats) -> Law:
         """With the regions around rest that it never leaves."""
-        task, law, groups = self.task, functools.partial(self._near, gain), self.groups[:, : self.plant.axes]
-        loop = LoopAtRest(self.plant, law, task.reading_error, self.reach, self.room, 2 * task.input_rounding, groups)
+        loop = self.loop(gain)
         regions = loop.regions(REGIONS) if _is_usable(loop.closed) else []
         return Law(gain, regions, loop.closed, loop.metric if regions else cost, cost)
 
