@@ -26,7 +26,7 @@ from jaxsym._runtime import Placement, float64
 from jaxsym.abstraction.kernels import Kernels
 from jaxsym.bounds import block_trials
 from jaxsym.checks import arithmetic
-from jaxsym.examples import upright
+from jaxsym.examples import quadrotor, upright
 from jaxsym.games.arena import Arena
 from jaxsym.programs.points import pinned
 
@@ -56,6 +56,14 @@ PROBLEMS = {
     "cart-pole": lambda: examples.load("cart-pole").replace(bound=js.Validated()),
 }
 SHORT = list(PROBLEMS)[:5]
+SHIELDS = {
+    "a pendulum": lambda: js.Shield(
+        js.System(lambda x, u: [x[1], 9.81 * jnp.sin(x[0]) + u[0]], [0, 0.1]),
+        *(js.Box([-1, -3], [1, 3]), js.Box([-5], [5]), 0.05, [0, 0]),
+        between_samples=True,
+    ),
+    "the quadrotor": quadrotor.make_shield,
+}
 Call = collections.namedtuple("Call", "function args keywords")
 
 
@@ -210,20 +218,39 @@ def check_problems(gpu, names, seen):
             yield from (f"{gpu}, {name}, {title}: {fault}" for fault in faults(code, call, table))
 
 
+def check_shields(gpu, names):
+    """`step` as a user's own `jit` has it, for a batch of states."""
+    titles = "Launches: call, search, proof, stretch, inner loop", "Registers", "Spilled (B)", "Temporary (MB)"
+    heading(gpu, *titles, "Approximate")
+    for name in names:
+        shield = SHIELDS[name]()
+        sizes = len(shield.initial_memory), shield.grid.ndim, shield.channels
+        rows = [jax.ShapeDtypeStruct((256, size), np.float32) for size in sizes]
+        call = Call(jax.jit(lambda memory, x, wish, shield=shield: shield.step(memory, x, wanted=wish)), rows, {})
+        code = deviceless.compile_for(gpu, call.function, *rows)
+        figures = ", ".join(map(str, code.launches())), code.registers, code.spilled, round(code.temporary / 1e6)
+        row(name, *figures, " ".join(sorted(code.approximate)))
+        yield from (f"{gpu}, shield of {name}: {fault}" for fault in faults(code, call, 0))
+        if "callback" in code.hlo:
+            yield f"{gpu}, shield of {name}: a round trip to the host"
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a T4 alone, and five problems")
+    parser.add_argument("--short", action="store_true", help="a T4 alone, five problems and one shield")
     parser.add_argument("--gpu", choices=deviceless.GPUS, help="this one alone")
-    parser.add_argument("--problem", choices=PROBLEMS, action="append", help="these alone")
+    parser.add_argument("--problem", choices=[*PROBLEMS, *SHIELDS], action="append", help="these alone")
     args = parser.parse_args()
     gpus = [args.gpu] if args.gpu else ["T4"] if args.short else deviceless.GPUS
+    names = args.problem or ([*SHORT, "a pendulum"] if args.short else [*PROBLEMS, *SHIELDS])
     failures, seen = [], set()
     with float64():
         for gpu in gpus:
             if not args.problem:
                 check_the_check(gpu)
                 failures += check_operations(gpu)
-            failures += check_problems(gpu, args.problem or (SHORT if args.short else PROBLEMS), seen)
+            failures += check_problems(gpu, [name for name in names if name in PROBLEMS], seen)
+            failures += check_shields(gpu, [name for name in names if name in SHIELDS])
     hot = {name for _, name in hot_functions()}
     if not args.problem:
         failures += [f"no problem here reaches {name}" for name in sorted((hot | BOX_TESTS) - seen)]
