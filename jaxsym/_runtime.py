@@ -210,13 +210,23 @@ def _with_quick_options(
 
 @functools.cache
 def quick_options(device: jax.Device) -> dict[str, bool | int]:
+    with jax.default_device(device):
+        return _if_accepted(_QUICKLY)
+
+
+@functools.cache
+def older_emitters() -> dict[str, bool | int]:
+    """On a CPU, they compile many small loops in about half the time and memory, and the code is as quick."""
+    return _if_accepted({"xla_cpu_use_fusion_emitters": False})
+
+
+def _if_accepted(options: dict[str, bool | int]) -> dict[str, bool | int]:
     """XLA's options come and go. If it refuses these, its usual ones serve."""
     try:
-        with jax.default_device(device):
-            jax.jit(lambda: None, compiler_options=_QUICKLY).lower().compile()
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
         return {}
-    return _QUICKLY
+    return options
 
 
 def described(tree: Tree, sharding: jax.sharding.Sharding | None = None) -> Tree:

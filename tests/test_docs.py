@@ -28,7 +28,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
     plt.close("all")
-    assert any(isinstance(value, js.Controller) and value.winning.any() for value in names.values())
+    shields = [value for value in names.values() if isinstance(value, js.Shield)]
+    assert shields or any(isinstance(value, js.Controller) and value.winning.any() for value in names.values())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

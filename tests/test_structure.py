@@ -38,6 +38,7 @@ UNKNOWN_TO = {
     "games": ["geometry", "programs", "enclosures", "plants", "bounds", r"abstraction\.(?!interface)"],
     "controllers": ["bounds", "abstraction"],
     "goals": [r"games\.(?!arena|fixpoints|product)"],
+    "shields": ["abstraction", "games", r"goals\.(?!sublevel)"],
     "checks": ["games"],
     "formats": ["bounds", "abstraction", "games", "goals"],
     "plot": ["games", "goals"],

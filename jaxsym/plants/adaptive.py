@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsym._runtime import float64
+from jaxsym._runtime import float64, older_emitters
 
 Rate = Callable[[jax.Array], jax.Array]
 Method = Callable[[Rate, jax.Array, jax.Array, jax.Array], tuple[jax.Array, jax.Array]]
@@ -161,17 +161,6 @@ def _implicit_step(rate: Rate, x: jax.Array, step: jax.Array, allowed: jax.Array
     return x + move, jnp.where(jnp.isfinite(rate(x + move)), error, jnp.nan)
 
 
-@functools.cache
-def _compiler_options() -> dict[str, bool]:
-    """The older emitters compile these many small loops in half the time on a CPU, where XLA still has them."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
 class Batched(Generic[Result]):
     """Many runs of `run(thorough, accuracy, *rows) -> (result, ran_out)`, in batches of one compiled size.
 
@@ -182,7 +171,7 @@ class Batched(Generic[Result]):
         def batch(thorough: bool, accuracy: Accuracy, *rows: jax.Array) -> tuple[Result, jax.Array]:
             return jax.vmap(functools.partial(run, thorough, accuracy))(*rows)
 
-        self._batch = jax.jit(batch, static_argnums=0, compiler_options=_compiler_options())
+        self._batch = jax.jit(batch, static_argnums=0, compiler_options=older_emitters())
         self._count = max(count, 1)
 
     def __call__(self, accuracy: Accuracy, *arrays: np.ndarray) -> tuple[Result, np.ndarray]:

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir
 
-from jaxsym._runtime import Placement, float64, in_threads, is_traced
+from jaxsym._runtime import Placement, float64, in_threads, is_traced, older_emitters
 from jaxsym._types import Array
 from jaxsym.shields.backups import Plan
 from jaxsym.shields.choice import Question, answer
@@ -56,7 +56,8 @@ class Solver:
         def block(start: int) -> Results:
             given = min(size, count - start)
             padded = Rows._make(_padded(part[start : start + size], size) for part in rows)
-            with float64(), jax.core.eval_context():  # the rows are known, even if the caller is being traced
+            # The rows are known, even if the caller is being traced. Uncompiled, the search would take hours.
+            with float64(), jax.core.eval_context(), jax.disable_jit(False):
                 results = self._solve(padded, np.array(given), np.array(extra))
             return Results._make(np.asarray(part)[:given] for part in results)
 
@@ -69,7 +70,11 @@ class Solver:
 @functools.lru_cache(maxsize=32)
 def _for(structure: jax.tree_util.PyTreeDef, on_cpu: bool) -> Callable[..., Results]:
     """Shields of one structure share it. As a static argument, the structure would be hashed in every call."""
-    return jax.jit(lambda numbers, *args: solve(on_cpu, jax.tree.unflatten(structure, numbers), *args))
+
+    def shield(numbers: list[Array], rows: Rows, count: Array, extra: Array) -> Results:
+        return solve(on_cpu, jax.tree.unflatten(structure, numbers), rows, count, extra)
+
+    return jax.jit(shield, compiler_options=older_emitters())
 
 
 def _padded(part: Array, size: int) -> np.ndarray:

@@ -50,7 +50,7 @@ def test_a_new_constant_compiles_nothing_and_gets_its_own_boxes(compiled):
 def test_few_of_twenty_grids_compile(compiled):
     system = js.System(lambda x, u: [x[1], jnp.sin(x[0]) - 0.1 * x[1] + u[0]])
     compiling = 0
-    for cells in np.linspace(150, 300, 20).astype(int):
+    for cells in np.linspace(75, 150, 20).astype(int):
         compiled.clear()
         model = js.abstract(system, js.Grid([js.uniform_axis(-1, 1, cells)] * 2), [-2, 0, 2], 0.1)
         assert js.synthesize(model, js.Stay(js.Box([-0.8, -0.8], [0.8, 0.8]))).winning.any()

@@ -10,6 +10,7 @@ import jax
 import jax.export
 import numpy as np
 import pytest
+import xla_modes
 
 import jaxsym as js
 from jaxsym import examples
@@ -44,7 +45,8 @@ def test_devices_and_processes_give_the_same_bits():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    first, second = digests(start(address, "0"), start(address, "1"))
+    with xla_modes.unoptimised():
+        first, second = digests(start(address, "0"), start(address, "1"))
     assert len(one) == 5 and one == four == first == second
 
 

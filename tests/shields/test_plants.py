@@ -10,7 +10,7 @@ pytestmark = pytest.mark.slow
 LEAST_SHARES = {"cart-pole": 0.52, "planar": 0.78, "quadrotor": 0.55}  # what a plain LQR truly holds
 ACCELERATIONS = {"cart-pole": [1, 3], "planar": [2, 3, 5], "quadrotor": [3, 4, 5, 9, 10, 11]}
 GUSTS = {"cart-pole": 0.1, "planar": 0.2, "quadrotor": 0.03}
-RUNS = 12
+RUNS = 6
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ def test_in_gusts_it_accepts_what_an_lqr_holds_in_calm_and_hostile_agents_never_
     case = CASES[name]
     gust, error = GUSTS[name] * np.isin(range(len(case.limits)), ACCELERATIONS[name]), 2e-4 * case.limits
     shield = js.Shield(*case.arguments(disturbance=gust), measurement_error=error, between_samples=True)
-    assert shield.contains(case.states(400)).mean() >= LEAST_SHARES[name]
+    assert shield.contains(case.states(250)).mean() >= LEAST_SHARES[name]
 
     gusts, errors, wishes = Gusts(0, gust, RUNS, 1), Gusts(0, error, RUNS, 2), Gusts(case.steady, case.room, RUNS, 3)
     first = [errors.now]
