@@ -54,6 +54,7 @@ class Shielded(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
                 raise TypeError(f"{name} must be a function, but got {function!r:.80}.")
         if isinstance(controller, Machine) and controller.has_law:
             raise ValueError("This controller's guarantee holds only for its law's own input, so it filters no action.")
+        _refuse_autoreset(env)
         gymnasium.utils.RecordConstructorArgs.__init__(
             self, controller=controller, state=state, action=action, _disable_deepcopy=True
         )
@@ -102,6 +103,13 @@ class Shielded(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
                 "those, such as state=lambda env: env.state."
             )
         return self.controller.grid.states(x.reshape(axes))
+
+
+def _refuse_autoreset(env: gymnasium.Env) -> None:
+    while isinstance(env, gymnasium.Wrapper):
+        if isinstance(env, gymnasium.wrappers.Autoreset):
+            raise ValueError("An Autoreset inside Shielded would start runs unseen. Write Autoreset(Shielded(...)).")
+        env = env.env
 
 
 class _Actions(abc.ABC):
@@ -179,6 +187,25 @@ class _Continuous(_Actions):
         self._centers = self._middle[None] if isinstance(controller, Shield) else controller.values
         for u in self._centers if isinstance(controller, Machine) else (lo, hi):
             self.check(u, is_exact=False)
+        if isinstance(controller, Shield) and to_action is not None:
+            self._check_rounding(controller)
+
+    def _check_rounding(self, shield: Shield) -> None:
+        """A shield allows for an input in float32. An action with an offset may be rounded by more."""
+        sides = np.diag(self._nudges)
+        steps = (
+            sides
+            * (np.abs(np.linalg.pinv(self._slopes(u))) @ np.spacing(np.abs(self.of_input(u)).astype(self.space.dtype)))
+            for u in shield.input_range
+        )
+        is_parked = shield.solver.setting.backups.parked.any()
+        if any((step > 2 * shield.task.input_rounding).any() for step in steps) or (
+            is_parked and self.of_input(0 * sides).any()
+        ):
+            raise ValueError(
+                "action(u) has an offset, so its rounding would change the input by more than the shield allows for. "
+                "Write the plant with the action itself as its input."
+            )
 
     def filtered(self, run: Run, x: Floats, action: ArrayLike) -> ArrayLike:
         given = self.numbers("The action", action)

@@ -141,6 +141,16 @@ def test_a_reset_outside_is_never_silent(balancer):
 def test_misuse_is_explained(balancer):
     with pytest.raises(ValueError, match="state=lambda env"):
         Shielded(gym.make("Pendulum-v1"), balancer).reset()
+    with pytest.raises(ValueError, match="Autoreset"):
+        Shielded(gym.wrappers.Autoreset(gym.make("Pendulum-v1")), balancer, state)
+    cart = js.System(lambda x, u: [x[1], u[0]]), js.Box([-1, -2], [1, 2])
+    braking = js.Shield(*cart, js.Box(-6, 2), 0.1, [0, 0], backup=lambda x: -3 * x[1])
+    for shield, action in (
+        (braking, lambda u: (u + 2) / 4),
+        (js.Shield(*cart, js.Box(-1, 1), 0.1, [0, 0]), lambda u: 1 + u / 100),
+    ):
+        with pytest.raises(ValueError, match="has an offset"):
+            Shielded(gym.make("Pendulum-v1"), shield, state, action)
     with pytest.raises(TypeError, match="Controller or Shield"):
         Shielded(gym.make("Pendulum-v1"), pendulum)
     env = Shielded(gym.make("Pendulum-v1"), balancer, state)

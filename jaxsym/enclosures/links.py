@@ -32,10 +32,11 @@ class Link(NamedTuple):
 
 
 class Detours(NamedTuple):
-    """Where a path lies, as offsets (axes, P) from either of its ends."""
+    """Where a path lies, on each axis (axes, P): as offsets from either of its ends, and wherever it starts."""
 
     from_start: Interval
     from_end: Interval
+    anywhere: Interval
 
 
 def of_function(motion: Motion, about: Array, radius: Array) -> Link:
@@ -55,19 +56,25 @@ def of_flow(motion: Motion, about: Array, radius: Array, duration: Array, steps:
     def substep(_: Array, state: tuple[Link, Detours, Interval]) -> tuple[Link, Detours, Interval]:
         link, detours, moved = state
         radii = pinned(iv.above(times(jnp.abs(link.matrix)[:, :, None], first) + link.errors, margin))
-        step, rates, proved = linear_substep(motion, list(link.arrival[:, None]), list(radii), h)
+        step, rates, path, proved = linear_substep(motion, list(link.arrival[:, None]), list(radii), h)
         rounding = margin * np.finfo(h.dtype).eps * radii
         errors = iv.above(times(step.gain, link.errors + rounding) + step.error, margin)
         link = Link(step.arrival[:, 0], product(step.matrix[:, :, 0], link.matrix), jnp.where(proved, errors, jnp.nan))
 
-        rate = Interval(*(jnp.concatenate([jnp.broadcast_to(end, h.shape) for end in ends]) for ends in zip(*rates)))
+        rate, swept = (_stacked(boxes, h.shape) for boxes in (rates, path))
         move = iv.outward(rate.lo * h, rate.hi * h, 2 * iv.ARITHMETIC)
         moved = iv.add(moved, move)
-        return link, Detours(iv.hull(detours.from_start, moved), iv.hull(iv.sub(detours.from_end, move), still)), moved
+        earlier = detours.from_start, iv.sub(detours.from_end, move), detours.anywhere
+        return link, Detours(*map(iv.hull, earlier, (moved, still, swept))), moved
 
     still = Interval(jnp.zeros_like(about), jnp.zeros_like(about))
-    start = Link(about, diagonal(jnp.ones_like(about)), jnp.zeros_like(first)), Detours(still, still), still
+    identity = Link(about, diagonal(jnp.ones_like(about)), jnp.zeros_like(first))
+    start = identity, Detours(still, still, Interval(about, about)), still
     return lax.fori_loop(0, steps, substep, start)[:2]
+
+
+def _stacked(boxes: iv.Boxes, shape: tuple[int, ...]) -> Interval:
+    return Interval(*(jnp.concatenate([jnp.broadcast_to(end, shape) for end in ends]) for ends in zip(*boxes)))
 
 
 def _at_both_shares(radius: Array) -> Array:

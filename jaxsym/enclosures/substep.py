@@ -98,8 +98,10 @@ def substep(motion: Motion, start: Reach, h: Array, share: Array) -> tuple[Reach
     return Reach(end, shape, tube, region.standing, bending), jnp.where(proved, too_long, jnp.nan)
 
 
-def linear_substep(motion: Motion, center: list[Array], radii: list[Array], h: Array) -> tuple[Linear, Boxes, Array]:
-    """Steps 1, 2 and 4 alone: the motion about `center` (1, P), the rates on the way, and whether both are proved.
+def linear_substep(
+    motion: Motion, center: list[Array], radii: list[Array], h: Array
+) -> tuple[Linear, Boxes, Boxes, Array]:
+    """Steps 1, 2 and 4 alone: the motion about `center` (1, P), the rates and the path, and whether they are proved.
 
     The error has a row for each row of `radii` (R, P).
     """
@@ -109,7 +111,7 @@ def linear_substep(motion: Motion, center: list[Array], radii: list[Array], h: A
     moves = _moves_of_center(motion.enclosure.order, series, region, h)
     slopes, pushes = _slopes_and_pushes(motion, region)
     proved = functools.reduce(jnp.logical_and, region.inside, is_tame(slopes, h))
-    return _linear(center, radii, moves, slopes, pushes, region, h), region.rates, proved
+    return _linear(center, radii, moves, slopes, pushes, region, h), region.rates, region.path, proved
 
 
 def _region(motion: Motion, box: Boxes, standing: Array | None, series: Boxes, h: Array) -> _Region:

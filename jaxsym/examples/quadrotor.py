@@ -53,7 +53,7 @@ def make_shield() -> js.Shield:
 
 
 def random_wishes(runs: int, periods: int, seed: int = 0) -> np.ndarray:
-    """(runs, periods, 4): an agent that picks any input within a quarter of the limits, and keeps it for half a second."""
+    """(runs, periods, 4): an agent picks any input within a quarter of the limits, and keeps it for half a second."""
     shares = np.random.default_rng(seed).uniform(-1, 1, (runs, periods // 25 + 1, 4))
     return HOVER + AUTHORITY * np.repeat(shares, 25, axis=1)[:, :periods] / 4
 

@@ -1,6 +1,7 @@
 """Linear laws for a sampled plant, by LQR. No proof rests on anything here."""
 
 import math
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -81,4 +82,5 @@ def summed(matrix: Floats, form: Floats) -> Floats:
     """`form + M form M' + M M form M' M' + ...`, for a stable `matrix` M."""
     import scipy.linalg
 
-    return scipy.linalg.solve_discrete_lyapunov(matrix, form) if form.size else form
+    with warnings.catch_warnings(action="ignore", category=scipy.linalg.LinAlgWarning):  # a poor design fails its proof
+        return scipy.linalg.solve_discrete_lyapunov(matrix, form) if form.size else form

@@ -13,20 +13,21 @@ from jaxsym.shields.backups import Plan
 from jaxsym.shields.proof import STRETCH, Setting, estimate, prove
 
 # The stages of the search, in their order. Those that halve the way take several turns.
-_OWN = 0  # if there is no plan yet: each backup from its own input
-_WISH = 1
-_LOOK = 2  # halve by estimates alone, which are cheap
-_CONFIRM = 6  # prove what that found
-_HALVE = 7  # failing that, halve by proofs
-_DONE = 10
+_START = 0  # if there is no plan yet: each backup from its own input, with a little more error than there is
+_RETRY = 1  # and then with no more. So what `contains` accepts can start, even in code that rounds differently.
+_WISH = 2
+_LOOK = 3  # halve by estimates alone, which are cheap
+_CONFIRM = 7  # prove what that found
+_HALVE = 8  # failing that, halve by proofs
+_DONE = 11
 _LOOKAHEAD = 0.05  # of the longest plan
 
 
 class Question(NamedTuple):
     x: Array  # (n,): the measured state
-    error: Array  # (n,): how far the true one can be from it
     wish: Array  # (m,): within the limits, or NaN
     plan: Plan  # the last that was proved
+    is_test: Array  # whether this is `contains`, which does not retry
 
 
 class Answer(NamedTuple):
@@ -46,7 +47,7 @@ class _Search(NamedTuple):
 
 @jax.jit
 def answer(setting: Setting, question: Question) -> Answer:
-    backups, (x, error, wish, old) = setting.backups, question
+    backups, error, (x, wish, old, is_test) = setting.backups, setting.doubts.reading, question
     plans = jax.tree.map(lambda new, last: jnp.concatenate([new, last[None]]), backups.near(x, setting.moves), old)
     gains, points = jnp.moveaxis(backups.tunings.gain[plans.law], 0, -1), backups.point(plans).T
     own = backups.input(gains, points, jnp.broadcast_to(x[:, None], points.shape))
@@ -54,29 +55,31 @@ def answer(setting: Setting, question: Question) -> Answer:
 
     def turn(search: _Search) -> _Search:
         stage, bad, good, resort, best = search
+        is_own = stage < _WISH
         share = jnp.where(stage == _WISH, 0, jnp.where(stage == _CONFIRM, good, (bad + good) / 2))
-        inputs = jnp.where(stage == _OWN, own, (wish + share * (resort - wish))[:, None])
+        inputs = jnp.where(is_own, own, (wish + share * (resort - wish))[:, None])
         margins = jnp.where(plans.law >= 0, _margins(setting, x, inputs, gains, points), 0)
         looks_safe, only_looks = (margins > 0).any(), (stage >= _LOOK) & (stage < _CONFIRM)
-        proved, tried, periods = _first_proved(setting, question, stage, inputs, plans, margins * ~only_looks)
+        proved, tried, periods = _first_proved(setting, x, stage, inputs, plans, margins * ~only_looks)
         found = Answer(inputs[:, tried], stage == _WISH, jax.tree.map(lambda part: part[tried], plans), best.periods)
         best = jax.tree.map(lambda new, kept: jnp.where(proved, new, kept), found, best)
 
         is_good = proved | only_looks & looks_safe
-        bad = jnp.where(is_good, bad, share)
-        good = jnp.where(stage == _OWN, 1, jnp.where(is_good, share, jnp.where(stage == _CONFIRM, 1, good)))
-        after_proof = jnp.where(stage == _OWN, first_stage, jnp.where(stage < _HALVE, _DONE, stage + 1))
-        after_failure = jnp.where(stage == _OWN, _DONE, jnp.where((stage == _WISH) & looks_safe, _HALVE, stage + 1))
+        bad = jnp.where(is_good | is_own, bad, share)
+        good = jnp.where(is_own, 1, jnp.where(is_good, share, jnp.where(stage == _CONFIRM, 1, good)))
+        after_proof = jnp.where(is_own, first_stage, jnp.where(stage < _HALVE, _DONE, stage + 1))
+        after_failure = jnp.where((stage == _WISH) & looks_safe, _HALVE, stage + 1)
+        after_failure = jnp.where(is_own & (is_test | ~looks_safe | (stage == _RETRY)), _DONE, after_failure)
         following = jnp.where(proved, after_proof, after_failure)
         following = jnp.where((following == _CONFIRM) & (good == 1), _DONE, following)
-        resort = jnp.where(stage == _OWN, best.u, resort)
+        resort = jnp.where(is_own, best.u, resort)
         return _Search(following, bad, good, resort, best._replace(periods=best.periods + periods))
 
     # A state that is plainly outside the domain shows that the plant is not as it was described.
     is_possible = ((x + error >= setting.domain.lo) & (x - error <= setting.domain.hi)).all()
     has_plan = (old.law >= 0) & is_possible
     last_resort = Answer(jnp.where(has_plan, own[:, -1], jnp.nan), jnp.zeros((), bool), old, jnp.zeros((), int))
-    stage = jnp.where(has_plan, first_stage, jnp.where(is_possible, _OWN, _DONE))
+    stage = jnp.where(has_plan, first_stage, jnp.where(is_possible, _START, _DONE))
     start = _Search(stage, jnp.zeros(()), jnp.ones(()), last_resort.u, last_resort)
     return lax.while_loop(lambda search: search.stage < _DONE, turn, start).best
 
@@ -100,10 +103,10 @@ def _margins(setting: Setting, x: Array, inputs: Array, gains: Array, points: Ar
 
 
 def _first_proved(
-    setting: Setting, question: Question, stage: Array, inputs: Array, plans: Plan, margins: Array
+    setting: Setting, x: Array, stage: Array, inputs: Array, plans: Plan, margins: Array
 ) -> tuple[Array, Array, Array]:
     """Whether some plan is proved to follow its input, which, and how many periods were enclosed."""
-    numbers = np.arange(len(margins))
+    numbers, error = np.arange(len(margins)), setting.doubts.reading + (stage == _START) * setting.least_error
     # First the quickest of those with room for a tube, and then those with most room.
     ranks = jnp.minimum(margins / setting.roomy, 1) - 1e-6 * numbers
 
@@ -111,9 +114,9 @@ def _first_proved(
         is_open, _, _, periods = state
         tried = jnp.where(is_open, ranks, -jnp.inf).argmax()
         plan = jax.tree.map(lambda part: part[tried], plans)
-        proved, more = prove(setting, question.x, question.error, inputs[:, tried], plan)
+        proved, more = prove(setting, x, error, inputs[:, tried], plan)
         # A start gets every plan, a wish one of each law, and any other input just one.
-        is_left = jnp.where(stage == _OWN, numbers != tried, (stage == _WISH) & (plans.law != plan.law))
+        is_left = jnp.where(stage < _WISH, numbers != tried, (stage == _WISH) & (plans.law != plan.law))
         return is_open & is_left, proved, tried, periods + more
 
     start: tuple[Array, ...] = margins > 0, jnp.zeros((), bool), jnp.zeros((), int), jnp.zeros((), int)

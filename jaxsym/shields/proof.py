@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple
 
 import jax
@@ -98,9 +99,13 @@ def _stretch(setting: Setting, tuning: Tuning, point: Array, first: Array, now: 
     fits = jnp.all(needed < now.radius.T, axis=1)
     count = jnp.append(fits & jnp.isfinite(tubes.radius[1:]).all(axis=1), False).argmin()
     is_safe = setting.safe.margin(_visited(tubes, detours if setting.between_samples else None)) > 0
-    is_unsafe = (~is_safe & (count > np.arange(STRETCH))).any()
-    tube = jax.tree.map(lambda part: part[count], tubes)
-    proved = ~is_unsafe & _has_arrived(setting, tuning.regions, point, tube) & (now.periods + count > 0)
+    safe_count = jnp.minimum(count, jnp.append(is_safe, False).argmin())
+    is_unsafe = safe_count < count
+    # A tube may pass through a region and then swell. One test of it is costly, so take the sample that is nearest.
+    is_candidate = (safe_count >= np.arange(STRETCH + 1)) & (now.periods + np.arange(STRETCH + 1) > 0)
+    nearest = jnp.where(is_candidate, tubes.distances(point, tuning.metric, setting.backups.parked), jnp.inf).argmin()
+    tube, arriving = (jax.tree.map(operator.itemgetter(sample), tubes) for sample in (count, nearest))
+    proved = is_candidate[nearest] & _has_arrived(setting, tuning.regions, point, arriving)
 
     # The rest only steers. What a stretch that was cut short would have needed is a good guess for the next.
     is_cut, later = count < STRETCH, jnp.minimum(count + jnp.arange(STRETCH), STRETCH - 1)
@@ -161,4 +166,6 @@ def _visited(tubes: Tube, detours: Detours | None) -> Interval:
     """(n, STRETCH): the state at the end of each period; with `detours`, the whole path."""
     boxes = iv.around(tubes.center.T, tubes.radius.T)
     starts, ends = (Interval(boxes.lo[:, part], boxes.hi[:, part]) for part in (slice(-1), slice(1, None)))
-    return ends if detours is None else iv.cut(iv.add(starts, detours.from_start), iv.add(ends, detours.from_end))
+    if detours is None:
+        return ends
+    return iv.cut(iv.cut(iv.add(starts, detours.from_start), iv.add(ends, detours.from_end)), detours.anywhere)

@@ -26,31 +26,31 @@ _GRAIN = 1e-3  # of each side
 
 def backups_for(task: Task, held: Plant, points: Points, free: Mask) -> Backups:
     """Along the `free` axes, the plant is the same everywhere."""
-    site = _site(task, held, points)
+    site = _site(task, held, points, free)
     if site.own is None:
         laws = _first_of_each(site.holding_laws, _DESIGNED)
         parking = [] if laws else _first_of_each(site.parking_laws, _DESIGNED)
     else:
-        free, parking = free & ~site.own.reads, _first_of_each(site.parking_laws, ((),))
-        laws = [] if parking else _own_laws(site, free)
+        parking = _first_of_each(site.parking_laws, ((),))
+        laws = [] if parking else _own_laws(site)
     if not (laws or parking):
         raise _unproved(site)
     tunings = jax.tree.map(
-        lambda *parts: np.stack(parts), *(_tuning(task, law, free & bool(laws)) for law in laws or parking)
+        lambda *parts: np.stack(parts), *(_tuning(task, law, site.free & bool(laws)) for law in laws or parking)
     )
     groups, parked = (np.ones((1, len(task.sides)), bool), site.idle) if parking else (site.groups, np.zeros_like(free))
     own, steady = (None, site.steady) if site.own is None else (site.own.traced, 0 * site.steady)
     return Backups(own, steady, task.rest, site.limits, groups, parked, tunings)
 
 
-def _site(task: Task, held: Plant, points: Points) -> Site:
+def _site(task: Task, held: Plant, points: Points, free: Mask) -> Site:
     limits = Interval(task.inputs.lo, task.inputs.hi)
     try:
         plant = at_rest(held, task.rest, np.vstack([*limits, np.clip(0, *limits), points.u]), task.grid.sides, task.tau)
     except ValueError as error:
         raise ValueError(f"rest is no rest point that a shield can use. {error}") from None
     if task.backup is None:
-        return Site(task, plant, None)
+        return Site(task, plant, None, free)
     own = OwnLaw.of(task.backup, points, limits)
     steady = own.steady(task.rest)
     if not ((steady >= own.limits.lo) & (steady <= own.limits.hi)).all():
@@ -58,7 +58,7 @@ def _site(task: Task, held: Plant, points: Points) -> Site:
             f"The backup cannot be proved: at rest it asks for {listed(steady)}, which is undefined or beyond the "
             f"limits of the input. It should give {listed(plant.center[plant.axes :])}, which holds the plant there."
         )
-    site = Site(task, Linearisation(held, plant.axes, np.append(task.rest, steady), task.tau), own)
+    site = Site(task, Linearisation(held, plant.axes, np.append(task.rest, steady), task.tau), own, free & ~own.reads)
     if not np.isfinite(site.linear).all():
         raise ValueError("The backup cannot be proved: it jumps, or is undefined, at rest. Make it continuous there.")
     return site
@@ -69,7 +69,8 @@ def _first_of_each(laws: Callable[[Weights], Iterator[Law]], groups: tuple[Weigh
     return list({law.gain.tobytes(): law for law in firsts if law is not None}.values())
 
 
-def _own_laws(site: Site, free: Mask) -> list[Law]:
+def _own_laws(site: Site) -> list[Law]:
+    free = site.free
     closed = site.linear[:, : len(free)][~site.idle & ~free][:, ~site.idle & ~free]
     if not design.is_stable(closed):
         raise ValueError(
@@ -93,8 +94,8 @@ def _unproved(site: Site) -> ValueError:
             return design.out_of_reach(site.plant)
         cause = (
             "No linear law can stabilise it there, as none can a car, and it is not proved to stay wherever it stops. "
-            "That takes a continuous plant that stands quite still under the input 0, with no disturbance and no "
-            "measurement error. Otherwise use a table."
+            "That takes a continuous plant that stands quite still, anywhere in the domain, when its input and its "
+            "speeds are 0; with no disturbance and no measurement error. Otherwise use a table."
         )
     elif task.doubts:
         cause = (

@@ -16,7 +16,6 @@ from jaxsym.controllers.machine import OutsideWinningSetError
 from jaxsym.controllers.stepper import Run, Stepper
 from jaxsym.enclosures.intervals import ELEMENTARY
 from jaxsym.geometry.sets import Box, Set
-from jaxsym.laws.parking import CREEP
 from jaxsym.plants.system import Function, System
 from jaxsym.shields.preparation import prepare
 from jaxsym.shields.solver import Rows, Solver
@@ -86,7 +85,7 @@ class Shield(Stepper):
         if task.measurement_error.any():
             covered.append(f"any measurement error within {listed(task.measurement_error)}")
         parked = np.flatnonzero(self.solver.setting.backups.parked).tolist()
-        creep = f" Once it has stopped, underflow may move the axes {parked} by {CREEP:g} of their sides a period."
+        creep = f" Once stopped, it must be read and driven with no offset: nothing holds the axes {parked} in place."
         return (
             f"From a measured state that `contains` accepts, whatever is wished, the state stays in {task.domain!r}"
             f"{'' if task.avoid is None else f' and out of {task.avoid!r}'} "
@@ -102,8 +101,7 @@ class Shield(Stepper):
     def contains(self, x: ArrayLike) -> Array:
         """Whether a run can start from the measured state (n,), or from each of the states (..., n)."""
         states = self.grid.states(x)
-        # A little stricter than `step`, which may be compiled apart and round differently.
-        u = self._solve(self.initial_memory, states, None, extra=1.0)[1]
+        u = self._solve(self.initial_memory, states, None, is_test=True)[1]
         return (u == u).all(axis=-1)
 
     def start(self) -> Run:
@@ -140,7 +138,9 @@ class Shield(Stepper):
     def __deepcopy__(self, _: object) -> "Shield":
         return self  # nothing in it changes
 
-    def _solve(self, memory: ArrayLike, x: Array, wanted: ArrayLike | None, extra: float = 0.0) -> tuple[Array, Array]:
+    def _solve(
+        self, memory: ArrayLike, x: Array, wanted: ArrayLike | None, is_test: bool = False
+    ) -> tuple[Array, Array]:
         xp = jnp if is_traced(memory, x, wanted) else np
         memory = self._checked_memory(memory)
         batch = np.broadcast_shapes(x.shape[:-1], memory.shape[:-1])
@@ -152,7 +152,7 @@ class Shield(Stepper):
         first = np.zeros((), int)
         wish = limits.clip(first, wish, default=xp.full_like(wish, np.nan))
         rows = (xp.broadcast_to(part, (*batch, part.shape[-1])) for part in (memory, x, wish))
-        results = self.solver(Rows._make(part.reshape(math.prod(batch), part.shape[-1]) for part in rows), extra)
+        results = self.solver(Rows._make(part.reshape(math.prod(batch), part.shape[-1]) for part in rows), is_test)
         memory, u, is_wish, _ = (part.reshape((*batch, *part.shape[1:])) for part in results)
         return memory, xp.where(is_wish[..., None], wish, limits.clip(first, u, default=u))
 
@@ -174,6 +174,8 @@ class Shield(Stepper):
             cause = f"it is outside the domain, {domain!r}, or NaN. If a run came there, the plant is not as described."
         elif self.task.avoid is not None and self.task.avoid.contains(self.grid, state):
             cause = "it is in the set to avoid."
+        elif not self.contains(self.task.rest):
+            cause = "no plan is proved even from rest. State less doubt, shorten tau, or give rest more room."
         else:
             cause = "no backup law is proved to keep it safe."
         return f"The state {state.tolist()} cannot be shielded: {cause}{share} Test starts with shield.contains(x)."

@@ -34,6 +34,7 @@ class Site:
     task: Task
     plant: Linearisation
     own: OwnLaw | None
+    free: Mask  # (n,): the axes along which the point of rest can be moved
 
     @property
     def limits(self) -> Interval:
@@ -50,6 +51,12 @@ class Site:
     @property
     def reach(self) -> Floats:
         return np.maximum(self.task.rest - self.task.domain.lo, self.task.domain.hi - self.task.rest)
+
+    @property
+    def clearance(self) -> Floats:
+        """How far a region may reach, and still lie in the domain."""
+        lo, hi, rest = self.task.domain.lo, self.task.domain.hi, self.task.rest
+        return np.where(self.free, (hi - lo) / 2, np.minimum(rest - lo, hi - rest))
 
     @property
     def no_gain(self) -> Floats:
@@ -91,7 +98,9 @@ class Site:
 
     def loop(self, gain: Floats) -> LoopAtRest:
         task, law, groups = self.task, functools.partial(self._near, gain), self.groups[:, : self.plant.axes]
-        return LoopAtRest(self.plant, law, task.reading_error, self.reach, self.room, 2 * task.input_rounding, groups)
+        return LoopAtRest(
+            self.plant, law, task.reading_error, self.clearance, self.room, 2 * task.input_rounding, groups
+        )
 
     def holding(self, gain: Floats, cost: Floats) -> Law:
         """With the regions around rest that it never leaves."""
@@ -106,7 +115,8 @@ class Site:
     def parking_laws(self, weights: tuple[float, ...]) -> Iterator[Law]:
         """Laws that stop the plant, and leave its idle axes wherever they then are. The user's is taken as it is."""
         task, others = self.task, ~self.idle
-        if others.all() or task.system.discrete or task.measurement_error.any():
+        # Near any value but 0, a reading in float32 has a dead band, within which the plant would roll on.
+        if others.all() or task.system.discrete or task.measurement_error.any() or task.rest[others].any():
             return
         plant, reach = Parked(self.plant, self.idle, Interval(task.domain.lo, task.domain.hi)), self.reach[others]
         gains = [self.no_gain[:, others]]
@@ -119,7 +129,7 @@ class Site:
             if _is_usable(closed):
                 basis = reach[:, None] * design.contracting(closed * reach / reach[:, None])
                 metric[np.ix_(others, others)] = np.linalg.inv(basis @ basis.T)
-                parking = Parking(plant, functools.partial(self._near, gain), basis, self.reach, self.room)
+                parking = Parking(plant, functools.partial(self._near, gain), basis, self.clearance, self.room)
                 yield Law(gain, parking.regions(REGIONS), closed, metric, metric)
 
 

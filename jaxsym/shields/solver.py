@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +40,8 @@ class Results(NamedTuple):
 
 
 class Solver:
+    """Compiled code sees `Rows` side by side in one array, and `Results` likewise."""
+
     def __init__(self, setting: Setting) -> None:
         self.setting, placement = setting, Placement.of(None)
         numbers, structure = jax.tree.flatten(setting)
@@ -47,103 +49,96 @@ class Solver:
             self._solve = functools.partial(_for(structure, placement.on_cpu), placement.put(numbers))
         self._block = _BLOCK_ON_CPU if placement.on_cpu else _LANES
 
-    def __call__(self, rows: Rows, extra: float = 0.0) -> Results:
-        """With so many times the least error more in each reading, at this sample."""
+    def __call__(self, rows: Rows, is_test: bool = False) -> Results:
+        """See `Question` for `is_test`."""
         if is_traced(rows):
-            return Results(*_SOLVE.bind(*lax.stop_gradient(rows), solver=self, extra=extra))
-        count, size = len(rows.x), self._block
+            results = _SOLVE.bind(lax.stop_gradient(jnp.concatenate(rows, axis=1)), solver=self, is_test=is_test)
+        else:
+            results = self.eagerly(np.concatenate(rows, axis=1, dtype=float), is_test)
+        memory, u = results[:, : rows.memory.shape[1]], results[:, rows.memory.shape[1] : -2]
+        return Results(memory.astype(np.float32), u, results[:, -2] > 0, results[:, -1])
 
-        def block(start: int) -> Results:
-            given = min(size, count - start)
-            padded = Rows._make(_padded(part[start : start + size], size) for part in rows)
+    def eagerly(self, rows: np.ndarray, is_test: bool) -> np.ndarray:
+        def block(start: int) -> np.ndarray:
+            given, padded = rows[start : start + self._block], np.full((self._block, rows.shape[1]), np.nan)
+            padded[: len(given)] = given
             # The rows are known, even if the caller is being traced. Uncompiled, the search would take hours.
             with float64(), jax.core.eval_context(), jax.disable_jit(False):
-                results = self._solve(padded, np.array(given), np.array(extra))
-            return Results._make(np.asarray(part)[:given] for part in results)
+                return np.asarray(self._solve(padded, np.array(len(given)), np.array(is_test)))[: len(given)]
 
-        if count <= size:
+        if len(rows) <= self._block:
             return block(0)
-        blocks = [results for _, results in in_threads(block, range(0, count, size), first_alone=True)]
-        return Results._make(map(np.concatenate, zip(*blocks)))
+        starts = range(0, len(rows), self._block)
+        return np.concatenate([results for _, results in in_threads(block, starts, first_alone=True)])
 
 
 @functools.lru_cache(maxsize=32)
-def _for(structure: jax.tree_util.PyTreeDef, on_cpu: bool) -> Callable[..., Results]:
+def _for(structure: jax.tree_util.PyTreeDef, on_cpu: bool) -> Callable[..., Array]:
     """Shields of one structure share it. As a static argument, the structure would be hashed in every call."""
 
-    def shield(numbers: list[Array], rows: Rows, count: Array, extra: Array) -> Results:
-        return solve(on_cpu, jax.tree.unflatten(structure, numbers), rows, count, extra)
+    def shield(numbers: list[Array], rows: Array, count: Array, is_test: Array) -> Array:
+        return solve(on_cpu, jax.tree.unflatten(structure, numbers), rows, count, is_test)
 
     return jax.jit(shield, compiler_options=older_emitters())
 
 
-def _padded(part: Array, size: int) -> np.ndarray:
-    return np.concatenate([part, np.full((size - len(part), part.shape[1]), np.nan, part.dtype)])
-
-
-def solve(on_cpu: bool, setting: Setting, rows: Rows, count: Array, extra: Array) -> Results:
+def solve(on_cpu: bool, setting: Setting, rows: Array, count: Array, is_test: Array) -> Array:
     """For the first `count` rows at least."""
-    setting = dataclasses.replace(setting, on_cpu=on_cpu)
-    error = setting.doubts.reading + extra * setting.least_error
+    setting, n = dataclasses.replace(setting, on_cpu=on_cpu), len(setting.least_error)
 
-    def one(row: Rows) -> Results:
-        number, shift = row.memory[0], row.memory[1:]
-        plan = Plan(jnp.where(setting.backups.holds(number - 1, shift), number - 1, -1).astype(int), shift)
-        u, is_wish, plan, periods = answer(setting, Question(row.x.astype(float), error, row.wish.astype(float), plan))
-        memory = jnp.where(jnp.isnan(u).any(), 0, jnp.append(1 + plan.law, plan.shift).astype(np.float32))
-        return Results(memory, u.astype(row.wish.dtype), is_wish, periods.astype(np.int32))
+    def one(row: Array) -> Array:
+        (number,), shift, x, wish = jnp.split(row.astype(float), [1, 1 + n, 1 + 2 * n])
+        law = jnp.where(setting.backups.holds(number - 1, shift), number - 1, -1).astype(int)
+        u, is_wish, plan, periods = answer(setting, Question(x, wish, Plan(law, shift.astype(np.float32)), is_test))
+        memory = jnp.where(jnp.isnan(u).any(), 0, jnp.append(1 + plan.law, plan.shift))
+        return jnp.hstack([memory, u, is_wish, periods]).astype(rows.dtype)
 
-    if not on_cpu:
-        return jax.vmap(one)(rows) if len(rows.x) <= _LANES else _in_blocks(jax.vmap(one), rows, _LANES)
-
-    def fill(k: Array, results: Results) -> Results:
-        return jax.tree.map(lambda whole, part: whole.at[k].set(part), results, one(Rows._make(r[k] for r in rows)))
-
-    return lax.fori_loop(0, count, fill, Results._make(jnp.zeros(a.shape, a.dtype) for a in _shapes(*rows)))
-
-
-def _in_blocks(function: Callable[[Rows], Results], rows: Rows, size: int) -> Results:
-    count = len(rows.x)
-    padded = (jnp.pad(part, [(0, -count % size), (0, 0)], constant_values=np.nan) for part in rows)
-    results = lax.map(function, Rows._make(part.reshape(-1, size, part.shape[1]) for part in padded))
-    return Results._make(part.reshape(-1, *part.shape[2:])[:count] for part in results)
+    if on_cpu:
+        empty = jnp.zeros((len(rows), _width(setting)), rows.dtype)
+        return (
+            lax.fori_loop(0, count, lambda k, results: results.at[k].set(one(rows[k])), empty) if len(rows) else empty
+        )
+    size = min(max(len(rows), 1), _LANES)
+    padded = jnp.pad(rows, [(0, -len(rows) % size), (0, 0)], constant_values=np.nan)
+    return lax.map(jax.vmap(one), padded.reshape(-1, size, rows.shape[1])).reshape(-1, _width(setting))[: len(rows)]
 
 
-def _shapes(memory: Array, x: Array, wish: Array, **_: object) -> list[jax.core.ShapedArray]:
-    kinds = (memory.shape, memory.dtype), (wish.shape, wish.dtype), (x.shape[:1], bool), (x.shape[:1], np.int32)
-    return [jax.core.ShapedArray(shape, np.dtype(dtype)) for shape, dtype in kinds]
+def _width(setting: Setting) -> int:
+    """Of a row of results."""
+    return 1 + len(setting.least_error) + len(setting.doubts.input) + 2
+
+
+def _shape(rows: jax.core.ShapedArray, solver: Solver, is_test: bool) -> jax.core.ShapedArray:
+    return rows.update(shape=(rows.shape[0], _width(solver.setting)), weak_type=False)
 
 
 def _lowered(
-    on_cpu: bool, context: mlir.LoweringRuleContext, *rows: object, solver: Solver, extra: float
+    on_cpu: bool, context: mlir.LoweringRuleContext, rows: ir.Value, solver: Solver, is_test: bool
 ) -> Sequence[ir.Value]:
-    def run(*rows: Array) -> Results:
+    def run(rows: Array) -> Array:
         # Or XLA would rewrite the arithmetic for these very numbers.
         setting = lax.optimization_barrier(jax.tree.map(np.array, solver.setting))
-        return solve(on_cpu, setting, Rows(*rows), np.array(len(rows[0])), np.array(extra))
+        return solve(on_cpu, setting, rows, np.array(len(rows)), np.array(is_test))
 
+    # Under `shard_map`, the rows' type also says that they differ from device to device, which loops would not accept.
+    plain = [
+        jax.core.ShapedArray(aval.shape, aval.dtype) for aval in cast(list[jax.core.ShapedArray], context.avals_in)
+    ]
     with float64():
-        return mlir.lower_fun(run)(context, *rows)
+        return mlir.lower_fun(run, multiple_results=False)(dataclasses.replace(context, avals_in=plain), rows)
 
 
-def _batched(rows: Sequence[Array], axes: Sequence[int | None], **parameters: object) -> tuple[list[Array], list[int]]:
-    size = next(part.shape[axis] for part, axis in zip(rows, axes) if axis is not None)
-    rows = [batching.bdim_at_front(part, axis, size) for part, axis in zip(rows, axes)]
-    results = _SOLVE.bind(*(part.reshape(-1, part.shape[2]) for part in rows), **parameters)
-    return [part.reshape(size, rows[0].shape[1], *part.shape[1:]) for part in results], [0] * len(results)
-
-
-def _eagerly(memory: Array, x: Array, wish: Array, solver: Solver, extra: float) -> list[Array]:
-    results = solver(Rows(np.asarray(memory), np.asarray(x, float), np.asarray(wish, float)), extra)
-    return list(map(jnp.asarray, results._replace(u=results.u.astype(wish.dtype))))
+def _batched(operands: Sequence[Array], axes: Sequence[int], **parameters: object) -> tuple[Array, int]:
+    rows = jnp.moveaxis(operands[0], axes[0], 0)
+    results = _SOLVE.bind(rows.reshape(-1, rows.shape[2]), **parameters)
+    return results.reshape(*rows.shape[:2], results.shape[1]), 0
 
 
 # An operation of its own, which is traced only as it is lowered. So it can use float64 where its caller has none, and
 # under `vmap` its loops still end when they are done.
 _SOLVE = Primitive("jaxsym_shield")
-_SOLVE.multiple_results = True
-_SOLVE.def_impl(_eagerly)
-_SOLVE.def_abstract_eval(_shapes)
+_SOLVE.def_impl(lambda rows, solver, is_test: jnp.asarray(solver.eagerly(np.asarray(rows, float), is_test), rows.dtype))
+_SOLVE.def_abstract_eval(_shape)
 batching.primitive_batchers[_SOLVE] = _batched
 mlir.register_lowering(_SOLVE, functools.partial(_lowered, False))
 mlir.register_lowering(_SOLVE, functools.partial(_lowered, True), platform="cpu")

@@ -17,7 +17,7 @@ from jaxsym.geometry.sets import Box, Set, as_set
 from jaxsym.plants.python_control import refuse_unconverted
 from jaxsym.plants.system import Function, System
 
-LEAST_ERROR = 1e-6  # of each side of the domain: every reading is taken to be off by this much more
+LEAST_ERROR = 1e-6  # of each side of the domain: every reading is taken to be off by at least this much more
 _FLOAT32 = np.finfo(np.float32)
 
 
@@ -91,8 +91,8 @@ class Task:
 
     @property
     def least_error(self) -> Floats:
-        """It covers the rounding of a linear law, and of a float32 reading unless the domain is far from 0."""
-        return LEAST_ERROR * self.grid.sides + 1e-14 * np.maximum(-self.domain.lo, self.domain.hi)
+        """It covers the rounding of a linear law, and a reading in float32."""
+        return LEAST_ERROR * self.grid.sides + float(_FLOAT32.eps) * np.maximum(-self.domain.lo, self.domain.hi)
 
     @property
     def reading_error(self) -> Floats:

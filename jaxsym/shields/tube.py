@@ -49,6 +49,12 @@ class Tube(NamedTuple):
         box = radius[:, None] * doubts.sources[:n]
         return cls(center, radius, _around_sum(jnp.zeros((n, n, count)), box, jnp.zeros((n, 1, count)), metric))
 
+    def distances(self, point: Array, metric: Array, ignored: Array) -> Array:
+        """For tubes along a first axis: roughly how far each reaches from the point. It only ranks them."""
+        metric, offsets = metric * ~ignored * ~ignored[:, None], self.center - point
+        spreads = jnp.sqrt(jnp.abs((metric[..., None] * self.forms).sum(axis=(1, 2)))).sum(axis=1)
+        return jnp.sqrt(jnp.abs((offsets @ metric * offsets).sum(axis=1))) + spreads
+
     def norm(self, coordinates: Array, point: Array) -> Array:
         """At least `norm(coordinates @ (x - point))` of every state, for each of the `coordinates` (..., n, n)."""
         margin, offset = roundings(len(point)) * _EPS, self.center - point

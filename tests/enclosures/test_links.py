@@ -65,7 +65,7 @@ def test_a_period_of_flow_and_its_path(of_flow, share, steps):
     with float64():
         shares = misses(link, offsets, path[-1], share)
     assert 0.5 < shares.max() <= 1
-    for end, (lo, hi) in zip([path[0], path[-1]], detours):
+    for end, (lo, hi) in zip([path[0], path[-1], 0 * path[0]], detours, strict=True):
         assert ((lo <= path - end) & (path - end <= hi)).all()
 
 

@@ -21,7 +21,9 @@ GUSTS, ERROR = np.array([0, 0, 0.1, 0.1, 0, 0.1]), 1e-3 * CASES["planar"].limits
 def site_of(system, domain, inputs, tau, rest, backup=None, error=None):
     task = Task.of(system, domain, inputs, tau, rest, None, backup, error, False)
     with float64():
-        return repertoire._site(task, with_held_input(system, len(rest), len(inputs.lo)), task.points)
+        return repertoire._site(
+            task, with_held_input(system, len(rest), len(inputs.lo)), task.points, np.zeros(len(rest), bool)
+        )
 
 
 def on_the_rim(coordinates, groups, count, rng):

@@ -26,7 +26,7 @@ AVOID = {
     # The wall is thin enough to be jumped.
     "boxes": (
         js.Box([1, -np.inf], [1.02, np.inf]) | (js.Box([-np.inf, -np.inf], [-1, np.inf]) & ~js.Box([-3, -0.5], [3, 3])),
-        lambda p, v: (1 <= p) & (p <= 1.02) | (p <= -1) & (v < -0.5),
+        lambda p, v: (p >= 1) & (p <= 1.02) | (p <= -1) & (v < -0.5),
     ),
     "level": (
         js.Sublevel(lambda x: (x[0] - 1) ** 2 + (x[1] - 1) ** 2 - 0.25) | ~js.Sublevel(lambda x: -x[0] - x[1] - 2),

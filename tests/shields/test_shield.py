@@ -12,7 +12,7 @@ from flying import Gusts, at_the_rim, fly
 
 import jaxsym as js
 from jaxsym._runtime import float64
-from jaxsym.shields.solver import Solver
+from jaxsym.shields.solver import Solver, solve
 
 pytestmark = pytest.mark.unoptimised
 DOMAIN, INPUTS, TAU, GUST = js.Box([-1, -2], [1, 2]), js.Box([-3.1], [3.1]), 0.05, 0.3
@@ -137,15 +137,18 @@ def test_jit_vmap_scan_and_grad_in_float32(shield):
 @pytest.mark.slow
 @pytest.mark.parametrize("on_cpu", [True, False])
 def test_a_traced_batch_in_float64_gets_the_eager_inputs(shield, on_cpu):
-    from jaxsym.shields.solver import Rows, solve
-
     x, wishes = at_the_rim(shield, 300, halvings=4), np.random.default_rng(0).uniform(-3, 3, (300, 1))
-    rows = Rows(np.tile(shield.initial_memory, (300, 1)), x, wishes)
     with float64(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
-        if on_cpu:
-            u = jax.jit(lambda x: shield.step(shield.initial_memory, x, wanted=wishes)[1])(x)
+        if on_cpu:  # and split over two devices
+            mesh, split = jax.sharding.Mesh(np.array(jax.devices()), ("states",)), jax.sharding.PartitionSpec("states")
+
+            def step(x, wish):
+                return shield.step(shield.initial_memory, x, wanted=wish)[1]
+
+            u = jax.jit(jax.shard_map(step, mesh=mesh, in_specs=split, out_specs=split))(x, wishes)
         else:
-            u = jax.jit(float64()(solve), static_argnums=0)(False, shield.solver.setting, rows, 300, 0.0).u
+            rows = np.hstack([np.zeros((300, 3)), x, wishes])
+            u = jax.jit(float64()(solve), static_argnums=0)(False, shield.solver.setting, rows, 300, False)[:, 3:4]
     np.testing.assert_allclose(u, shield.start()(x, wanted=wishes), atol=1e-5)
 
 
@@ -162,6 +165,30 @@ def test_simulate_plot_and_audit(shield):
     boastful = copy.copy(shield)
     boastful.task = dataclasses.replace(shield.task, system=js.System(cart, [0, 5 * GUST]))
     assert "is outside the domain" in js.audit(boastful, samples=1000).controller_fault
+
+
+def test_a_reading_in_float32_far_from_zero():
+    room = js.System(lambda x, u: x + 0.1 * u, discrete=True)
+    run, x = js.Shield(room, js.Box(293, 295), js.Box(-1, 1), 1, 294).start(), np.linspace(294, 294.9, 32)[:, None]
+    for _ in range(20):
+        reading = x.astype(np.float32)
+        x = x + 0.1 * run(reading, wanted=10 * (295 - 3e-6 - reading.astype(float)))
+        assert x.max() < 295
+    assert x.min() > 294.99
+
+
+def test_a_brake_gets_a_pull_unless_it_stops_at_zero():
+    """Near 20 m/s, a speed in float32 hides a difference that would close the gap in the end."""
+    for speed, is_parked in (0, True), (20, False):
+        system = js.System(lambda x, u, speed=speed: [speed - x[1], u[0]])
+        domain, backup = js.Box([5, speed - 5], [15, speed + 5]), lambda x, speed=speed: speed - x[1]
+        backups = made(system=system, domain=domain, rest=[10, speed], backup=backup).solver.setting.backups
+        assert backups.parked[0] == is_parked and backups.tunings.gain.any() != is_parked
+
+
+def test_rest_may_be_near_a_face_of_the_domain():
+    forward = made(system=js.System(cart), domain=js.Box([0, -0.01], [100, 30]), rest=[50, 0], backup=None)
+    assert forward.contains([[50, 0], [10, 1]]).any()
 
 
 def test_misuse_is_explained(shield, tmp_path):
