@@ -53,6 +53,7 @@ CASES = {
         "quadrotor": (quadrotor, [3, 3, 2, 2, 2, 2, 0.5, 0.5, 1, 2, 2, 1], [GRAVITY, 0, 0, 0], [6.0, 30, 30, 10]),
     }.items()
 }
+ACCELERATIONS = {"cart-pole": [1, 3], "planar": [2, 3, 5], "quadrotor": [3, 4, 5, 9, 10, 11]}
 
 
 def fly(shield, rate, x, periods, wish, error=None, step=None):

@@ -106,7 +106,7 @@ def linear_substep(
     The error has a row for each row of `radii` (R, P).
     """
     series = enclose(motion.enclosure.at_center, list(map(iv.point, center)), motion.table)
-    box = [iv.around(middle, radius.max(axis=0)) for middle, radius in zip(center, radii)]
+    box = [iv.around(middle, functools.reduce(jnp.maximum, radius)) for middle, radius in zip(center, radii)]
     region = _region(motion, box, None, series, h)
     moves = _moves_of_center(motion.enclosure.order, series, region, h)
     slopes, pushes = _slopes_and_pushes(motion, region)

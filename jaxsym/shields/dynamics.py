@@ -38,6 +38,12 @@ class Traced:
         program = self.enclosure.rate
         return program.cost <= 4 * LARGEST_FUSED and not any(node.op in TABLE_OPS for node in program.nodes)
 
+    @property
+    def has_plain_enclosure(self) -> bool:
+        """Whether no part of that is so large that it runs in layers."""
+        parts = self.enclosure.at_center, self.enclosure.on_box, self.enclosure.strays
+        return self.is_plain and all(part is None or part.cost <= LARGEST_FUSED for part in parts)
+
     def at(self, x: Array) -> Array:
         """With no bound on its rounding."""
         values = evaluate(self.enclosure.rate, list(x), list((self.table.lo / 2 + self.table.hi / 2)[:, 0]))

@@ -72,6 +72,9 @@ def _dynamics(task: Task, held: Plant, points: Points) -> Dynamics:
     # A third order takes twice as long to compile and to run, and accepts no more.
     enclosure, table = Enclosure.of(held.graph, uncertain.nominal, held.axes, not discrete, uncertain, most_order=2)
     steps = 1 if discrete else math.ceil(_speed(task, held, points) * task.tau / _STEP_BY_ORDER[enclosure.order])
+    if task.doubts and steps > 1 and any(enclosure.bends):
+        # A wide tube grows by how much the slopes change within a step, and a long period leaves time for more steps.
+        steps = max(steps, min(4 * steps, 32))
     steps = min(max(steps, 1), _MOST_STEPS)
     return Dynamics(Traced(enclosure, table, held.disturbance), np.array(task.tau), np.array(steps), discrete)
 

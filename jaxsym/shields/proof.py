@@ -157,7 +157,8 @@ def _enclosed(
     is_given = is_first & (jnp.arange(STRETCH) == 0)
     law = Link(jnp.where(is_given, first, law.arrival), *(jnp.where(is_given, 0, part) for part in law[1:]))
     limits = Interval(*(jnp.where(is_given, first, end[:, None]) for end in setting.backups.limits))
-    plant, detours = setting.dynamics.enclose(about, now.radius, now.steps)
+    enclose = functools.partial(setting.dynamics.enclose, about, now.radius, now.steps)
+    plant, detours = as_one_kernel(enclose, setting.on_cpu and setting.dynamics.held.has_plain_enclosure)
     plant, detours = jax.tree.map(lambda part: part[:n], (plant, detours))
     return Period(about, now.radius, law, limits, plant), detours
 

@@ -17,6 +17,7 @@ from jaxsym._runtime import Placement, float64, in_threads, is_traced, older_emi
 from jaxsym._types import Array
 from jaxsym.shields.backups import Plan
 from jaxsym.shields.choice import Question, answer
+from jaxsym.shields.kernels import Layout, pack
 from jaxsym.shields.proof import Setting
 
 # Eager calls come in blocks of one size, so that they share compiled code. An accelerator works on a whole block at
@@ -44,9 +45,8 @@ class Solver:
 
     def __init__(self, setting: Setting) -> None:
         self.setting, placement = setting, Placement.of(None)
-        numbers, structure = jax.tree.flatten(setting)
         with float64(), jax.core.eval_context():
-            self._solve = functools.partial(_for(structure, placement.on_cpu), placement.put(numbers))
+            self._solve = functools.partial(_for(Layout.of(setting), placement.on_cpu), placement.put(pack(setting)))
         self._block = _BLOCK_ON_CPU if placement.on_cpu else _LANES
 
     def __call__(self, rows: Rows, is_test: bool = False) -> Results:
@@ -73,11 +73,11 @@ class Solver:
 
 
 @functools.lru_cache(maxsize=32)
-def _for(structure: jax.tree_util.PyTreeDef, on_cpu: bool) -> Callable[..., Array]:
-    """Shields of one structure share it. As a static argument, the structure would be hashed in every call."""
+def _for(layout: Layout, on_cpu: bool) -> Callable[..., Array]:
+    """Shields of one layout share it. As a static argument, the layout would be hashed in every call."""
 
-    def shield(numbers: list[Array], rows: Array, count: Array, is_test: Array) -> Array:
-        return solve(on_cpu, jax.tree.unflatten(structure, numbers), rows, count, is_test)
+    def shield(numbers: Array, rows: Array, count: Array, is_test: Array) -> Array:
+        return solve(on_cpu, cast(Setting, layout.unpack(numbers)), rows, count, is_test)
 
     return jax.jit(shield, compiler_options=older_emitters())
 

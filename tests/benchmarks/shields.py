@@ -16,12 +16,25 @@ import numpy as np
 sys.path.insert(0, os.path.dirname(os.path.dirname(os.path.abspath(__file__))))
 
 PERIODS, STATES, BATCH = 128, 4000, 1000
+DOUBTS = [
+    ("gust", 0.03),
+    ("gust", 0.1),
+    ("gust", 0.3),
+    ("error", 0.003),
+    ("error", 0.01),
+    ("gain", 0.02),
+    ("gain", 0.05),
+]
 
 
 def timed(function, *args, **keywords):
     started = time.perf_counter()
     result = function(*args, **keywords)
     return result, time.perf_counter() - started
+
+
+def best(function, *args):
+    return min(timed(function, *args)[1] for _ in range(3))
 
 
 def rk4(case, x, u):
@@ -45,8 +58,8 @@ def ours(case):
     # A whole call for one state, over the periods that it enclosed.
     periods, rows = [], Rows(shield.initial_memory[None], starts[:1], np.full((1, len(case.steady)), np.nan))
     for x in starts[:200]:
-        results, seconds = timed(shield.solver, rows._replace(x=x[None]))
-        periods.append(seconds / int(results.periods[0]))
+        rows = rows._replace(x=x[None])
+        periods.append(best(shield.solver, rows) / shield.solver(rows).periods[0])
 
     calls = []
     for x in starts[:10]:  # an agent that holds a corner of the inputs for a second at a time
@@ -89,10 +102,37 @@ def released(case, gain):
         enclose, numbers, times = jax.jit(propagator), jax.device_put(numbers), []
         for x in case.states(40) / 4:
             cells = jax.device_put([Cells(*np.reshape([at, at, 0, 0, 0], (5, 1, 1))) for at in x])
-            reached, seconds = timed(lambda cells: jax.block_until_ready(enclose(numbers, cells)), cells)
-            assert np.isfinite(reached.end).all()
-            times.append(seconds / PERIODS)
+            assert np.isfinite(enclose(numbers, cells).end).all()
+            times.append(best(lambda cells: jax.block_until_ready(enclose(numbers, cells)), cells) / PERIODS)
     return {"period": np.median(times)}
+
+
+def under_doubt(name):
+    """The share that is accepted, and of a gentle controller's wishes the share that passes, as the doubts grow."""
+    from flying import ACCELERATIONS, CASES, fly
+
+    import jaxsym as js
+
+    case, cells = CASES[name], []
+    pushed = np.isin(range(len(case.limits)), ACCELERATIONS[name])
+    gain = js.Shield(*case.arguments()).solver.setting.backups.tunings.gain[-1] * 0.8
+    for kind, size in DOUBTS:
+        system = {"disturbance": size * pushed} if kind == "gust" else {}
+        if kind == "gain":
+            system = {"f": lambda x, u, w: case.f(x, w[0] * u), "uncertain": js.Box(1 - size, 1 + size)}
+        try:
+            shield = js.Shield(*case.arguments(**system), measurement_error=size * case.limits * (kind == "error"))
+        except ValueError:
+            cells.append("refused")
+        else:
+            cells.append(f"{shield.contains(case.states(500)).mean():.0%}")
+
+    def gentle(x):
+        return case.steady - x @ gain.T + 0.02 * case.room * np.sin(7 * x.sum(axis=1, keepdims=True))
+
+    runs = fly(js.Shield(*case.arguments()), case.f, case.states(20) / 3, 100, gentle)
+    passed = (runs.inputs == np.stack([gentle(x) for x in runs.samples.swapaxes(0, 1)[:-1]], axis=1)).all(axis=-1)
+    measure.row(name, f"{passed.mean():.1%}", *cells)
 
 
 def main():
@@ -104,7 +144,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--released", metavar="PYTHON")
     parser.add_argument("--plant", choices=CASES, action="append")
+    parser.add_argument("--doubts", action="store_true", help="the shares under disturbances and errors, and no times")
     args = parser.parse_args()
+    if args.doubts:
+        measure.heading("Plant", "Gentle wishes that pass", *(f"{kind} {size:g}" for kind, size in DOUBTS))
+        return [under_doubt(name) for name in args.plant or CASES]
     titles = "Median call / tau", "Worst call / tau", "A state of 1,000 (ms)", "First call (s)", "Peak (GB)"
     measure.heading("Plant", "Accepts", "A period (µs)", "Against released", *titles)
     for name in args.plant or CASES:

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from flying import CASES, Gusts, at_the_rim, fly
+from flying import ACCELERATIONS, CASES, Gusts, at_the_rim, fly
 
 import jaxsym as js
 
 pytestmark = pytest.mark.slow
 LEAST_SHARES = {"cart-pole": 0.52, "planar": 0.78, "quadrotor": 0.55}  # what a plain LQR truly holds
-ACCELERATIONS = {"cart-pole": [1, 3], "planar": [2, 3, 5], "quadrotor": [3, 4, 5, 9, 10, 11]}
 GUSTS = {"cart-pole": 0.1, "planar": 0.2, "quadrotor": 0.03}
 RUNS = 6
 
