@@ -151,7 +151,10 @@ def closed_loop(
             path = jnp.where(lost | ~jnp.isfinite(path), jnp.nan, path)
             return (path[-1], updated, sent), (x, memory, u, path[:-1], ran_out)
 
-        memory, sent = memory.astype(jnp.int32) if table else memory, jnp.zeros((whole + 2, controller.channels))
+        memory, sent = (
+            memory if table is None else memory.astype(jnp.int32),
+            jnp.zeros((whole + 2, controller.channels)),
+        )
         if table is not None and actuator is not None:
             sent += jnp.asarray(table.inputs.copy())[table.packing.unpack(memory).input]
         first: tuple[jax.Array, ...] = start, memory, sent

@@ -105,9 +105,8 @@ def simulate(
     # The guarantee starts from a measurement in the winning set.
     if error.any():
         measured = x + errors[:, 0]
-        errors[:, 0] *= np.asarray(table.contains(measured, memory) if table else controller.contains(measured))[
-            :, None
-        ]
+        is_inside = controller.contains(measured) if table is None else table.contains(measured, memory)
+        errors[:, 0] *= np.asarray(is_inside)[:, None]
     loop = closed_loop(motion, controller, len(x), period, agent)
     durations = np.broadcast_to(period, (len(x), periods + 1, 1))
     accuracy = accuracy_on(controller.grid, period, _TOLERANCE, substeps)

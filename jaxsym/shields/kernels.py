@@ -45,8 +45,10 @@ def as_one_kernel(loop: Callable[[], Tree], is_wanted: bool) -> Tree:
         return loop()
     traced, results = jax.make_jaxpr(loop, return_shape=True)()
     layout = Layout.of(traced.consts)
-    first, *others = jax.jit(lambda packed: jax.core.eval_jaxpr(traced.jaxpr, jax.tree.leaves(layout.unpack(packed))))(
-        pack(traced.consts)
-    )
+
+    def unpacked(packed: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, jax.tree.leaves(layout.unpack(packed)))
+
+    first, *others = jax.jit(unpacked)(pack(traced.consts))
     marked = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(results), [marked, *others])

@@ -49,17 +49,16 @@ def prepare(task: Task) -> Setting:
 
 
 def _check_room(task: Task, safe: SafeSet, backups: Backups) -> None:
-    """Raise unless, at rest itself, the smallest region of some law is safe."""
+    """Raise if no region can be safe."""
     if task.avoid is not None and task.avoid.contains(task.grid, task.rest):
         raise ValueError(
             f"rest is in the set to avoid. Give a point of rest that is clear of it, not {listed(task.rest)}."
         )
+    if np.any(backups.tunings.shifts):  # there may be room elsewhere
+        return
     regions = backups.tunings.regions
     extents = (regions.path if task.between_samples else regions.extent)[:, -1]
-    if not (
-        np.any(backups.tunings.shifts)
-        or (jax.jit(type(safe).margin)(safe, around(task.rest[:, None], extents.T)) > 0).any()
-    ):
+    if not (jax.jit(type(safe).margin)(safe, around(task.rest[:, None], extents.T)) > 0).any():
         cause = f"The {task.doubts} may be too large for that room" if task.doubts else "There is no such room"
         raise ValueError(
             f"A backup law is proved to hold the plant only within {listed(extents.min(axis=0), 3)} of rest, and that "

@@ -83,6 +83,7 @@ class Tube(NamedTuple):
         blur = slope * (blur + margin * _EPS * spread) + bend + 2 * doubts.input
         inputs = iv.above(jnp.maximum(ends.hi - period.about[n:], period.about[n:] - ends.lo) + 2 * doubts.input)
 
+        # After it, the input is `applied + slope * law.matrix @ e`, to within `blur`. So `e` becomes `closed @ e`.
         needed = jnp.concatenate([states, inputs])
         by_state, by_input = plant.matrix[:, :n], plant.matrix[:, n:]
         center = plant.arrival + times(plant.matrix, jnp.concatenate([offset, applied - period.about[n:]]))
