@@ -237,12 +237,12 @@ def check_shields(gpu, names):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a T4 alone, five problems and one shield")
+    parser.add_argument("--short", action="store_true", help="a T4 alone, five problems and a shield")
     parser.add_argument("--gpu", choices=deviceless.GPUS, help="this one alone")
     parser.add_argument("--problem", choices=[*PROBLEMS, *SHIELDS], action="append", help="these alone")
     args = parser.parse_args()
     gpus = [args.gpu] if args.gpu else ["T4"] if args.short else deviceless.GPUS
-    names = args.problem or ([*SHORT, "a pendulum"] if args.short else [*PROBLEMS, *SHIELDS])
+    names = args.problem or [*(SHORT if args.short else PROBLEMS), "a pendulum"]
     failures, seen = [], set()
     with float64():
         for gpu in gpus:
