@@ -18,7 +18,7 @@ from jaxsym.controller import Controller
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid, regrid
 from jaxsym.geometry.sets import Set, as_set
-from jaxsym.goals.spec import Spec, check_spec
+from jaxsym.goals.spec import Goal, check_spec
 from jaxsym.plants.system import System
 from jaxsym.synthesis import synthesize
 
@@ -34,7 +34,7 @@ class Problem(Keywords):
     grid: Grid
     inputs: Any  # given as anything like an array, and kept as a NumPy array (M, m)
     tau: float
-    spec: Spec
+    spec: Goal
     bound: Bound | None = None
     measurement_error: ArrayLike | None = None
     _: dataclasses.KW_ONLY

@@ -8,7 +8,6 @@ import numpy as np
 from jaxsym._progress import working
 from jaxsym._runtime import float64, returning_memory
 from jaxsym.abstraction import conflicts
-from jaxsym.abstraction.census import admitted
 from jaxsym.abstraction.model import Model
 from jaxsym.checks.certificate import certify
 from jaxsym.checks.diagnosis import diagnosis
@@ -16,7 +15,7 @@ from jaxsym.controller import Controller
 from jaxsym.games.arena import Arena
 from jaxsym.goals.guarantee import guarantee
 from jaxsym.goals.promise import CellSets
-from jaxsym.goals.spec import Front, Spec, check_spec
+from jaxsym.goals.spec import Front, Goal, check_spec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Solution:
     rounds: int
 
 
-def synthesize(model: Model, spec: Spec, *, progress: bool | None = None) -> Controller:
+def synthesize(model: Model, spec: Goal, *, progress: bool | None = None) -> Controller:
     """The controller that meets `spec` from as many cells as `model` allows, which may be none.
 
     `progress` turns the clock and the bars on or off. By default they show on a terminal and in a notebook.
@@ -38,17 +37,17 @@ def synthesize(model: Model, spec: Spec, *, progress: bool | None = None) -> Con
         return solve(model, spec, progress).controller
 
 
-def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
+def solve(model: Model, goal: Goal, progress: bool | None = None) -> Solution:
     if not isinstance(model, Model):
         raise TypeError(f"model must come from abstract(system, grid, inputs, tau), but got {model!r:.80}.")
-    check_spec(spec, model.grid)
-    conflicts.refuse(model.options.features | spec.promise.features)
-    spec = spec.for_model(model, lambda other, goal: solve(other, goal, progress).controller)
+    check_spec(goal, model.grid)
+    conflicts.refuse(model.options.features | goal.promise.features)
+    spec = goal.for_model(model, lambda other, part: solve(other, part, progress).controller)
     cells, actuator = CellSets.of(spec.promise, model), model.actuator
     with float64(), returning_memory():
         # Where a task ends no game vouches for the input, but the controller still gives one.
         last = cells.targets[-1] if spec.promise.ends and cells.targets else cells.until
-        parting = None if model.admissible is None or last is None else admitted(model.table, model.plant, last)
+        parting = None if cells.admitted is None or last is None else cells.admitted(last)
         if parting is not None and last is not None:
             last &= parting.any(axis=-1)
         # A target with no cell settles the matter, and nothing needs to be integrated.
@@ -60,7 +59,7 @@ def solve(model: Model, spec: Spec, progress: bool | None = None) -> Solution:
         possible = np.packbits(actuator.possible(model.holds), axis=-1, bitorder="little")
         strategy = strategy.keeping(np.expand_dims(possible, tuple(range(1, 1 + model.grid.ndim))), within=cells.free)
     cause = diagnosis(model, spec, cells, strategy, play.setback)
-    words = " ".join(filter(None, [guarantee(model, spec), cause]))
+    words = "\n".join(filter(None, [guarantee(model, spec), cause]))
     controller = Controller(
         model.grid,
         model.inputs,

@@ -19,7 +19,7 @@ from jaxsym.controllers.closed_loop import Motion
 from jaxsym.controllers.machine import Machine
 from jaxsym.geometry.sets import CellMask
 from jaxsym.goals.promise import CellSets, Promise
-from jaxsym.goals.spec import Spec, check_spec
+from jaxsym.goals.spec import Goal, check_spec
 from jaxsym.plants.feedback import idealised
 from jaxsym.plants.plant import Plant
 from jaxsym.shields.shield import Shield
@@ -66,7 +66,7 @@ class Audit:
 def audit(
     subject: Model | Posed | Shield,
     controller: Machine | None = None,
-    spec: Spec | None = None,
+    spec: Goal | None = None,
     *,
     samples: int | None = None,
     seed: int = 0,
@@ -126,7 +126,7 @@ def _same_tables(model: Model, controller: Machine) -> bool:
 
 
 def _controller_fault(
-    model: Model, motion: Motion, controller: Machine, spec: Spec | None, samples: int, rng: np.random.Generator
+    model: Model, motion: Motion, controller: Machine, spec: Goal | None, samples: int, rng: np.random.Generator
 ) -> tuple[str | None, int]:
     """What is wrong with the controller, and how many of its runs the integrator could not finish."""
     if controller.tau is not None and not math.isclose(controller.tau, model.tau, rel_tol=1e-12):

@@ -3,12 +3,12 @@
 from typing import Protocol, runtime_checkable
 
 from jaxsym.abstraction.model import Model
-from jaxsym.goals.spec import Spec
+from jaxsym.goals.spec import Goal
 
 
 @runtime_checkable
 class Posed(Protocol):
     @property
-    def spec(self) -> Spec: ...
+    def spec(self) -> Goal: ...
 
     def abstract(self) -> Model: ...

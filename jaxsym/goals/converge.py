@@ -9,8 +9,6 @@ from jaxsym import _checks
 from jaxsym._checks import listed
 from jaxsym._runtime import float64
 from jaxsym._types import Mask, Outcome
-from jaxsym.abstraction import basin
-from jaxsym.abstraction.local_law import local_law
 from jaxsym.abstraction.model import Model
 from jaxsym.controllers.machine import Machine
 from jaxsym.controllers.strategy import Strategy
@@ -18,14 +16,16 @@ from jaxsym.games.arena import Arena
 from jaxsym.games.fixpoints import reach
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import CellMask, Set
+from jaxsym.goals import converge_basin as basin
+from jaxsym.goals.converge_law import local_law
 from jaxsym.goals.promise import CellSets, Promise
 from jaxsym.goals.reach import Reach
-from jaxsym.goals.spec import Front, Play, Setback, Solver, Spec, optional_set
+from jaxsym.goals.spec import Front, Goal, Play, Setback, Solver, Spec, optional_set
 from jaxsym.laws.contraction import Settling
 from jaxsym.programs.law import FinalLaw
 
 
-class Converge(Spec):
+class Converge(Goal):
     """Tend to `point`, and keep out of `avoid`. Near the point, a proved linear law takes over from the table."""
 
     def __init__(self, point: ArrayLike, avoid: Set | None = None) -> None:
@@ -65,12 +65,6 @@ class Converge(Spec):
         assert way is not None and way.law is not None
         final = FinalLaw(way.law, point, settling.near, periods)
         return _HandOver(basin.covered(way.winning, way.grid, grid) & free, final, settling, self.avoid)
-
-    def play(self, arena: Arena, cells: CellSets) -> Play:
-        raise TypeError("Converge is played by the goal that its for_model gives.")
-
-    def words(self, when: str) -> str:
-        return f"tends to {listed(self.point)}; {self._keeping_clear(when)}"
 
     def __repr__(self) -> str:
         return f"Converge({self.point.tolist()}{self._avoid_repr()})"

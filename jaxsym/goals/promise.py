@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxsym._labels import label_cells
-from jaxsym._types import Floats, Integers, Mask
+from jaxsym._types import Choices, Floats, Integers, Mask
+from jaxsym.abstraction.census import admitted
 from jaxsym.abstraction.model import Model
 from jaxsym.geometry.grid import Grid
 from jaxsym.geometry.sets import Set
@@ -60,6 +61,8 @@ class CellSets:
     between samples, and what must hold there is laid on cells that reach so far.
     """
 
+    admitted: Callable[[Mask], Choices] | None = None  # the admissible actions in some cells, if a model limits them
+
     def __init__(
         self, promise: Promise, grid: Grid, measurement_error: Floats, actings: int = 0, clocks: list[int] | None = None
     ) -> None:
@@ -90,7 +93,10 @@ class CellSets:
     @classmethod
     def of(cls, promise: Promise, model: Model) -> "CellSets":
         clocks = model.clocks if model.between_samples else None
-        return cls(promise, model.grid, model.measurement_error, model.space.actings, clocks)
+        cells = cls(promise, model.grid, model.measurement_error, model.space.actings, clocks)
+        if model.admissible is not None:
+            cells.admitted = functools.partial(admitted, model.table, model.plant)
+        return cells
 
     def inside(self, region: Set) -> Mask:
         return self._inside(region)

@@ -44,11 +44,11 @@ class Play:
     cost: Floats | None = None  # (*shape,): the most that a run from each cell pays
 
 
-Solver: TypeAlias = Callable[[Model, "Spec"], Machine]
+Solver: TypeAlias = Callable[[Model, "Goal"], Machine]
 
 
-class Spec(abc.ABC):
-    """A goal for the closed loop."""
+class Goal(abc.ABC):
+    """A goal for the closed loop, as a user states it."""
 
     avoid: Set | None = None
 
@@ -61,17 +61,9 @@ class Spec(abc.ABC):
     @abc.abstractmethod
     def promise(self) -> Promise: ...
 
+    @abc.abstractmethod
     def for_model(self, model: Model, solve: Solver) -> "Spec":
-        """The goal to play. One that depends on the plant works that out here, and may `solve` other models."""
-        return self
-
-    @abc.abstractmethod
-    def play(self, arena: Arena, cells: CellSets) -> Play:
-        """Play the goal's games, and make a machine of their outcomes."""
-
-    @abc.abstractmethod
-    def words(self, when: str) -> str:
-        """The promise, to follow "the state". `when` is "at every sample", or more."""
+        """What to play. A goal that depends on the plant works that out here, and may `solve` other models."""
 
     @property
     def goals(self) -> dict[str, Set]:
@@ -103,6 +95,21 @@ class Spec(abc.ABC):
         return "" if self.avoid is None else f", avoid={self.avoid!r}"
 
 
+class Spec(Goal):
+    """A goal that is ready to be played. Most goals are that as they are stated."""
+
+    def for_model(self, model: Model, solve: Solver) -> "Spec":
+        return self
+
+    @abc.abstractmethod
+    def play(self, arena: Arena, cells: CellSets) -> Play:
+        """Play the goal's games, and make a machine of their outcomes."""
+
+    @abc.abstractmethod
+    def words(self, when: str) -> str:
+        """The promise, to follow "the state". `when` is "at every sample", or more."""
+
+
 def leg_names(targets: tuple[Set, ...]) -> dict[str, Set]:
     return {f"The target of leg {k + 1} (sets[{k}])": region for k, region in enumerate(targets)}
 
@@ -111,7 +118,7 @@ def optional_set(value: Set | ArrayLike | None, name: str) -> Set | None:
     return None if value is None else as_set(value, name)
 
 
-def check_spec(spec: Spec, grid: Grid) -> None:
-    if not isinstance(spec, Spec):
+def check_spec(spec: Goal, grid: Grid) -> None:
+    if not isinstance(spec, Goal):
         raise TypeError(f"spec must be a goal, such as Stay or Reach, but got {spec!r:.80}. Try Stay(your_set).")
     spec.check(grid)

@@ -1,20 +1,17 @@
 """Satisfy a formula of linear temporal logic, or an automaton."""
 
-import copy
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from numpy.typing import ArrayLike
 
-from jaxsym._types import Choices, FilePath, Mask
-from jaxsym.abstraction.census import admitted
-from jaxsym.abstraction.model import Model
+from jaxsym._types import FilePath
 from jaxsym.games.arena import Arena
 from jaxsym.geometry.sets import Set, as_set
 from jaxsym.goals.promise import CellSets, Language, Promise
-from jaxsym.goals.spec import Play, Solver, Spec
+from jaxsym.goals.spec import Play, Spec
 from jaxsym.goals.temporal_machine import play_product
 from jaxsym.logic import hoa
 from jaxsym.logic.formula import Formula, atoms, conjuncts, names_in, needed_atoms, normal_form, operands
@@ -36,21 +33,15 @@ class Temporal(Spec):
     It is in Spot's syntax, as in `Temporal("(!door U key) & G F dock", door=..., key=..., dock=...)`.
     """
 
-    _is_hoa = False
-    _admitted: Callable[[Mask], Choices] | None = None  # the admissible actions, if the model limits them
-
     def __init__(self, formula: str, **sets: Set | ArrayLike) -> None:
         if not isinstance(formula, str):
             raise TypeError(f"formula must be text, such as 'G F goal', but got {formula!r:.80}.")
         self._define(formula, sets)
 
     @classmethod
-    def from_hoa(cls, text_or_path: FilePath, **sets: Set | ArrayLike) -> Self:
+    def from_hoa(cls, text_or_path: FilePath, **sets: Set | ArrayLike) -> "Temporal":
         """Be accepted by a deterministic automaton in the HOA format, whose propositions name the `sets`."""
-        goal = cls.__new__(cls)
-        goal._is_hoa = True  # noqa: SLF001
-        goal._define(hoa.text_of(text_or_path), sets)  # noqa: SLF001
-        return goal
+        return Accepted(hoa.text_of(text_or_path), sets)
 
     def _define(self, text: str, sets: Mapping[str, Set | ArrayLike]) -> None:
         self.text = text
@@ -59,7 +50,11 @@ class Temporal(Spec):
 
     @functools.cached_property
     def _meaning(self) -> _Meaning:
-        return _of_automaton(self.text, self.sets) if self._is_hoa else _of_formula(self.text, self.sets)
+        return _of_formula(self.text, self.sets)
+
+    @property
+    def _subject(self) -> str:
+        return f"satisfies `{' '.join(self.text.split())}`"
 
     @property
     def promise(self) -> Promise:
@@ -72,19 +67,12 @@ class Temporal(Spec):
     def _named_sets(self) -> dict[str, Set]:
         return {f"The set {name}": region for name, region in self.promise.named.items()}
 
-    def for_model(self, model: Model, solve: Solver) -> Spec:
-        goal = copy.copy(self)
-        if model.admissible is not None:
-            goal._admitted = functools.partial(admitted, model.table, model.plant)  # noqa: SLF001
-        return goal
-
     def play(self, arena: Arena, cells: CellSets) -> Play:
-        return play_product(arena, cells, self._admitted)
+        return play_product(arena, cells)
 
     def words(self, when: str) -> str:
-        subject = "is accepted by the automaton" if self._is_hoa else f"satisfies `{' '.join(self.text.split())}`"
         kept = "".join(f" and keeps `{part}` true" for part in self._meaning.invariants)
-        text = f"{subject}, read at the samples; it keeps on the grid{kept} {when}"
+        text = f"{self._subject}, read at the samples; it keeps on the grid{kept} {when}"
         if "between" in when:
             text += ", and nothing else is promised between samples"
         if self.promise.ends:
@@ -96,8 +84,24 @@ class Temporal(Spec):
         return f"{text}. If `steps` is positive, then within so many periods {timed}"
 
     def __repr__(self) -> str:
-        names = ", ".join(self.promise.named)
-        return f"Temporal(an automaton over {names})" if self._is_hoa else f"Temporal({self.text!r:.200})"
+        return f"Temporal({self.text!r:.200})"
+
+
+class Accepted(Temporal):
+    """What `Temporal.from_hoa` gives. Its `text` is an automaton."""
+
+    kind = "temporal"
+    _subject = "is accepted by the automaton"
+
+    def __init__(self, text: str, sets: Mapping[str, Set | ArrayLike]) -> None:
+        self._define(text, sets)
+
+    @functools.cached_property
+    def _meaning(self) -> _Meaning:
+        return _of_automaton(self.text, self.sets)
+
+    def __repr__(self) -> str:
+        return f"Temporal(an automaton over {', '.join(self.promise.named)})"
 
 
 def _of_formula(text: str, sets: dict[str, Set]) -> _Meaning:

@@ -18,7 +18,7 @@ from jaxsym.logic.tables import REJECTED
 _MOST_BYTES = 2**32
 
 
-def play_product(arena: Arena, cells: CellSets, admitted: Callable[[Mask], Choices] | None) -> Play:
+def play_product(arena: Arena, cells: CellSets) -> Play:
     labels, monitor = cells.monitored(arena.layout.holds)
     states, letters = monitor.next_state.shape
     size = states * labels.size * (4 + -(-arena.layout.actions // 8))
@@ -28,7 +28,7 @@ def play_product(arena: Arena, cells: CellSets, admitted: Callable[[Mask], Choic
             f"of {_checks.in_bytes(_MOST_BYTES)}. Use a shorter formula, fewer cells or fewer inputs."
         )
     game = Product(arena, monitor, labels)
-    tables = game.solve(_at_leisure(arena, admitted) if monitor.finished.any() else game.nothing)
+    tables = game.solve(_at_leisure(arena, cells.admitted) if monitor.finished.any() else game.nothing)
 
     finished, watches, rejected = monitor.finished, monitor.watched, monitor.next_state == REJECTED
     completes = ~rejected & ~finished[:, None] & (monitor.priority == 0)

@@ -73,7 +73,7 @@ class Trial:
 
     def fault(self) -> str | None:
         """The first difference beyond rounding, in words. A difference that may be harmless is only warned of."""
-        search, saved = self._with_switches()._first_fault, _Saved(arrays_of(self.function))  # noqa: SLF001
+        search, saved = self._with_switches().first_fault, _Saved(arrays_of(self.function))
         fault = search(np.array, afresh=False)
         if fault is None:
             return None
@@ -108,7 +108,7 @@ class Trial:
         arguments = {name: x if name == "x" else values[points] for name, values in self.arguments.items()}
         return dataclasses.replace(self, arguments=arguments, leaves=self.leaves.moved(points, x))
 
-    def _first_fault(self, as_array: Callable[[Floats], Array], afresh: bool) -> str | None:
+    def first_fault(self, as_array: Callable[[Floats], Array], afresh: bool) -> str | None:
         doubts: dict[str, tuple[str, type[Warning]]] = {}  # the first of each kind
         with plain_calls(self.jaxpr, afresh):
             calls = self._calls(as_array)

@@ -28,6 +28,7 @@ from jaxsym.goals.reach import Reach
 from jaxsym.goals.reach_and_stay import ReachAndStay
 from jaxsym.goals.stay import Stay
 from jaxsym.goals.sublevel import Sublevel
+from jaxsym.goals.temporal import Accepted
 from jaxsym.goals.visit import Visit
 from jaxsym.plants.feedback import as_input, idealised
 from jaxsym.plants.plant import Plant
@@ -36,7 +37,7 @@ from jaxsym.problem import Problem
 from jaxsym.programs.constants import digest
 from jaxsym.programs.snapshot import as_function, make_jaxpr
 
-# For each class of version 1: its text, with a place for each of its fields.
+# The text that released checkpoints have for each of these classes, with a place for each of its fields.
 _FORMS: dict[type, str] = {
     Box: "('Box', [{lo}, {hi}])",
     CellMask: "('CellMask', [{mask}])",
@@ -47,6 +48,7 @@ _FORMS: dict[type, str] = {
     Reach: "('Reach', [{target}, {avoid}])",
     ReachAndStay: "('ReachAndStay', [{target}, {avoid}])",
     Visit: "('Visit', [{sets}, {avoid}, {repeat}])",
+    Accepted: "Temporal(dict([['_is_hoa', True], ['text', {text}], ['sets', {sets}], ['avoid', {avoid}]]))",
     Validated: "Validated(precision={precision})",
     Lipschitz: "Lipschitz(L={L}, steps={steps})",
     PaperBound: "PaperBound(L={L}, steps={steps})",

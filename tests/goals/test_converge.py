@@ -15,9 +15,9 @@ from hypothesis import strategies as st
 
 import jaxsym as js
 from jaxsym._runtime import float64
-from jaxsym.abstraction.local_law import local_law
 from jaxsym.enclosures.matrices import Matrix, inverse, transition
 from jaxsym.examples import load
+from jaxsym.goals.converge_law import local_law
 
 pytestmark = pytest.mark.unoptimised
 

@@ -32,6 +32,14 @@ def test_a_released_checkpoint_is_reused_whole(tmp_path, monkeypatch):
     assert np.ravel(found).tolist() == [json.loads(line)["volume"] for line in RELEASED.read_text().split("\n")[1:]]
 
 
+def test_goals_in_temporal_logic_keep_the_fingerprints_of_version_2(monkeypatch):
+    monkeypatch.setattr(jax.stages.Lowered, "as_text", lambda self: TEXT)
+    automaton = 'HOA: v1 States: 1 Start: 0 AP: 1 "a" Acceptance: 1 Inf(0) --BODY-- State: 0 [0] 0 {0} [!0] 0 --END--'
+    goals = js.Temporal.from_hoa(automaton, a=NEAR), js.Temporal("G F a", a=NEAR)
+    released = ["ffbc3c29cb54839dd5dfa832d8b7fe78", "ea8e2dac51fe0322593ace5ecf7226d7"]
+    assert [fingerprint(BASE.replace(spec=goal)) for goal in goals] == released
+
+
 def test_a_large_table_counts():
     def with_table(last):
         table = np.append(np.zeros(499), last)

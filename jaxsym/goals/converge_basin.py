@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from jaxsym._types import Floats, Mask
-from jaxsym.abstraction.local_law import LocalLaw, as_modelled
 from jaxsym.abstraction.model import Model
 from jaxsym.bounds.validated import Validated
 from jaxsym.geometry.axes import Axis
 from jaxsym.geometry.grid import Grid
+from jaxsym.goals.converge_law import LocalLaw, as_modelled
 from jaxsym.plants.actuator import LONGEST_HOLD
 
 _LEAST_CELLS, _MOST_PARTS = 10_000, 8  # a smaller grid has its cells split
