@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxsym import _checks
 from jaxsym._runtime import float64
+from jaxsym._terms import Terms
 from jaxsym._types import Array
 from jaxsym.bounds import stops
 from jaxsym.bounds.interface import Bound, Cells, Prepared, Propagator, Reached, Setting
@@ -181,18 +182,22 @@ class GrowthBound(Bound):
         )
         return np.maximum(coarse, exact)
 
-    def assumption(self, discrete: bool) -> str:
-        return "It is assumed that the growth bound's matrix bounds the Jacobian of f" + _rk4(self.steps, discrete)
+    def terms(self, discrete: bool) -> Terms:
+        return _terms("the growth bound's matrix bounds the Jacobian of f", self.steps, discrete)
 
     def __repr__(self) -> str:
         matrix = getattr(self.matrix, "__name__", "function") if callable(self.matrix) else self.matrix.tolist()
         return f"GrowthBound({matrix}, steps={self.steps})"
 
 
-def _rk4(steps: int, discrete: bool) -> str:
+def _terms(claim: str, steps: int, discrete: bool) -> Terms:
     integration = "" if discrete else f"the error of RK4 with {steps} steps a period, and "
-    where = "around the whole way from each cell, also off the grid"
-    return f" {where}, and that {integration}the rounding in f can be neglected."
+    return Terms(
+        assumed=[
+            f"{claim}, wherever a cell's states can go and between those places, also off the grid",
+            f"{integration}the rounding in f can be neglected",
+        ]
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -224,9 +229,8 @@ class Lipschitz(_Exponential):
     def prepare(self, setting: Setting) -> list[Prepared]:
         return _prepared(setting, self.steps, self._ball(setting))
 
-    def assumption(self, discrete: bool) -> str:
-        start = f"It is assumed that L = {self.L:g} is a Lipschitz constant of f in the infinity norm"
-        return start + _rk4(self.steps, discrete)
+    def terms(self, discrete: bool) -> Terms:
+        return _terms(f"L = {self.L:g} is a Lipschitz constant of f in the infinity norm", self.steps, discrete)
 
 
 class PaperBound(_Exponential):
@@ -249,5 +253,5 @@ class PaperBound(_Exponential):
         centers = [axis.center or 0.0 for axis in grid.axes]
         return _prepared(setting, self.steps, _Equation5(self._ball(setting), thetas, centers), guarantees=False)
 
-    def assumption(self, discrete: bool) -> None:
+    def terms(self, discrete: bool) -> None:
         return None

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsym._runtime import Placement
+from jaxsym._terms import Terms
 from jaxsym._types import Array, Floats, Integers, Mask
 from jaxsym.bounds.hybrid import Hybrid
 from jaxsym.bounds.stops import Stops
@@ -144,5 +145,5 @@ class Bound(abc.ABC):
         """The first propagator gives the ends, and the last the paths."""
 
     @abc.abstractmethod
-    def assumption(self, discrete: bool) -> str | None:
-        """What the guarantee rests on, or None if there is no guarantee."""
+    def terms(self, discrete: bool) -> Terms | None:
+        """What the bound covers and what it rests on, or None if there is no guarantee."""

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsym._terms import Terms
 from jaxsym._types import Array
 from jaxsym.bounds import sampled_loop, stepping, stops
 from jaxsym.bounds.interface import Bound, Cells, Integrator, Prepared, Reached, Setting
@@ -59,11 +60,11 @@ class Validated(Bound):
             _Enclosing(enclosure, discrete, setting.paths, setting.between_samples), numbers, setting.lengths
         )
 
-    def assumption(self, discrete: bool) -> str:
-        return (
-            f"The boxes are validated by interval arithmetic in {self.precision}, which covers "
-            f"{'' if discrete else 'integration error and '}rounding. It is assumed that f describes the plant, "
-            f"and that XLA's elementary functions are accurate to {iv.ELEMENTARY // 2} roundings."
+    def terms(self, discrete: bool) -> Terms:
+        errors = "rounding error" if discrete else "error of integration and rounding"
+        return Terms(
+            [f"every {errors}, which interval arithmetic in {self.precision} bounds"],
+            [f"your device's exp, log and the like are accurate to {iv.ELEMENTARY // 2} units in the last place"],
         )
 
 

@@ -23,6 +23,7 @@ Lines = list[tuple[str, str]]  # each a heading and its text
 Result = tuple[Facts, str]
 Command = Callable[[Namespace], Result]
 _SAVED = "controller.jaxsym"
+_FIRST = ["result", "initial", "audit", "tuned", "refinement", "diagnosis", "explanation", "guarantee"]
 _RUNS, _PERIODS, _MOST_PERIODS, _SECONDS = 5, 40, 400, 3.0
 
 
@@ -52,8 +53,9 @@ def run(args: Namespace) -> Result:
     if model.stores_boxes and args.refine is None:
         counts = model.count_pairs(model.explored)
         facts["pairs"] = counts._asdict()
-        lost = f"{counts.left_grid:,} leave the grid, {counts.not_finite:,} not finite or not enclosed"
-        lines.append(("pairs", f"{counts.enabled:,} enabled, with {counts.transitions:,} transitions; {lost}"))
+        usable = f"{counts.enabled:,} pairs of a cell and an input can be used, with {counts.transitions:,} transitions"
+        lost = f"{counts.left_grid:,} may leave the grid, and {counts.not_finite:,} could not be bounded"
+        lines.append(("pairs", f"{usable}; {lost}"))
     figures, pictures = examples.extras(args.source)
     lines += [(name.removesuffix("_seconds"), f"{value:g} s") for name, value in figures.items()]
     if args.audit:
@@ -66,7 +68,8 @@ def run(args: Namespace) -> Result:
     if initial_loses or controller.volume <= problem.grid.volume(_permitted(problem)) / 2:
         announce("looking for why so little wins")
         facts["explanation"] = js.explain(problem, controller)
-        lines.append(("explanation", facts["explanation"]))
+        said = f"{controller.diagnosis}\n"  # under its own heading
+        lines.append(("explanation", facts["explanation"].replace(said, "")))
     return _solved(problem, controller, folder, seconds, {**facts, **figures}, lines, pictures)
 
 
@@ -117,7 +120,7 @@ def show(args: Namespace) -> Result:
     controller = js.load(args.source)
     files = draw(output_folder(args.out, args.source), _pictures(controller, None, args.time_unit))
     facts, lines = _describe(controller)
-    return _result(facts, [*lines, ("guarantee", controller.guarantee)], files)
+    return _result(facts, lines, files)
 
 
 def export(args: Namespace) -> Result:
@@ -180,10 +183,15 @@ def _describe(controller: js.Controller) -> tuple[Facts, Lines]:
     if limit is not None:
         period += f", rate limit {', '.join(f'{rate:g}' for rate in limit)}"
     within = f", within {worst} periods" if worst > 0 else ""
-    return facts, [
+    lines = [
+        ("result", f"{won:,} cells win: {facts['share']:.1%} of the domain{within}"),
         ("grid", f"{' x '.join(map(str, grid.shape))} = {grid.size:,} cells, {facts['inputs']} inputs{period}"),
-        ("winning", f"{won:,} cells, {facts['share']:.1%} of the domain{within}"),
     ]
+    if controller.diagnosis:
+        lines.append(("diagnosis", controller.diagnosis))
+    if won:
+        lines.append(("guarantee", controller.guarantee.replace(controller.diagnosis or "", "").rstrip()))
+    return facts, lines
 
 
 def _solved(
@@ -207,7 +215,7 @@ def _solved(
         lines.append(("initial", "does not win" if steps is None else wins))
     announce("simulating and drawing")
     files = [folder / _SAVED, *draw(folder, {**_pictures(controller, problem, unit), **pictures})]
-    lines += [*more_lines, ("guarantee", controller.guarantee), ("time", f"{seconds:.2f} s, with compilation")]
+    lines += [*more_lines, ("time", f"{seconds:.2f} s, with compilation")]
     return _result({**facts, **more, "seconds": seconds}, lines, files)
 
 
@@ -255,12 +263,14 @@ def _simulate(problem: js.Problem, controller: js.Controller) -> js.Trajectories
 
 
 def _result(facts: Facts, lines: Lines, files: list[Path]) -> Result:
-    """The lines become a table. Both parts end with the files that were written."""
-    lines = [*lines, ("wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}")]
-    wrap = textwrap.TextWrapper(100, subsequent_indent=" " * 12, break_long_words=False, break_on_hyphens=False)
+    """The lines become a table, with the result first. Both parts end with the files that were written."""
+    lines = sorted(lines, key=lambda line: _FIRST.index(line[0]) if line[0] in _FIRST else len(_FIRST))
+    lines.append(("wrote", f"{files[0].parent}: {', '.join(file.name for file in files)}"))
+    wrap = textwrap.TextWrapper(100, break_long_words=False, break_on_hyphens=False)
     rows = []
     for name, text in lines:
         for number, part in enumerate(text.split("\n")):
             row = f"{'' if number else name:11} {part}"
+            wrap.subsequent_indent = " " * (14 if part.startswith("- ") else 12)
             rows.append(row if part.startswith(" ") else wrap.fill(row))  # indented code stays whole, for pasting
     return {**facts, "files": list(map(str, files))}, "\n".join(rows)

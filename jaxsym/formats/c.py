@@ -209,10 +209,16 @@ def encode(machine: Machine, name: str) -> str:
 
 def _in_comment(text: str) -> str:
     """Lines of a block comment that say `text`. It may come from a file, and nothing in it may become code."""
+    return "\n".join(filter(None, map(_wrapped, re.split(r"(?<=[.:])\n", text))))
+
+
+def _wrapped(text: str) -> str:
+    """One sentence or item of a list, as lines of a comment."""
     text = "".join(sign if sign.isprintable() else f"<U+{ord(sign):04X}>" for sign in " ".join(text.split()))
     # A space parts whatever would end a comment, start one, or be a trigraph.
     text = re.sub(r"\*(?=/)|/(?=\*)|\?(?=\?[=/'()!<>-])", r"\g<0> ", text)
     # A backslash at the end of a line would join the next to it, so it is tied to what follows.
     text = re.sub(r"\\$", r"\\ .", text).replace("\\ ", "\\\0")
-    lines = textwrap.wrap(text, 97, break_long_words=False, break_on_hyphens=False)
+    indent = "  " if text.startswith("- ") else ""
+    lines = textwrap.wrap(text, 97, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False)
     return "\n".join(f" * {line}" for line in lines).replace("\0", " ")

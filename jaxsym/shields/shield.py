@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from jaxsym import _checks
 from jaxsym._checks import listed
 from jaxsym._runtime import float64, is_traced, standard_promotion
+from jaxsym._terms import Terms
 from jaxsym._types import Array, FilePath, Floats
+from jaxsym.bounds.validated import Validated
 from jaxsym.controllers.filter import InputBoxes, checked_wish
 from jaxsym.controllers.machine import OutsideWinningSetError
 from jaxsym.controllers.stepper import Run, Stepper
-from jaxsym.enclosures.intervals import ELEMENTARY
 from jaxsym.geometry.sets import Box, Set
 from jaxsym.plants.system import Function, System
 from jaxsym.shields.preparation import prepare
@@ -76,6 +77,7 @@ class Shield(Stepper):
 
     @property
     def guarantee(self) -> str:
+        """What holds, and what is assumed."""
         task, system = self.task, self.task.system
         covered = []
         if system.disturbance is not None and np.any(system.disturbance):
@@ -84,17 +86,20 @@ class Shield(Stepper):
             covered.append(f"any w in {system.uncertain!r}")
         if task.measurement_error.any():
             covered.append(f"any measurement error within {listed(task.measurement_error)}")
-        parked = np.flatnonzero(self.solver.setting.backups.parked).tolist()
-        creep = f" Once stopped, it must be read and driven with no offset: nothing holds the axes {parked} in place."
-        return (
+        assumed = [
+            "f describes the plant",
+            f"each input acts for one period of {self.tau:g}, and the memory is passed on",
+        ]
+        if parked := np.flatnonzero(self.solver.setting.backups.parked).tolist():
+            assumed.append(
+                f"the stopped plant is read and driven with no offset, since nothing holds the axes {parked} in place"
+            )
+        terms = Terms(covered, assumed).then(Validated().terms(system.discrete))
+        return terms.under(
             f"From a measured state that `contains` accepts, whatever is wished, the state stays in {task.domain!r}"
             f"{'' if task.avoid is None else f' and out of {task.avoid!r}'} "
             f"{'at all times' if task.between_samples else 'at every sample'}, and the input in {task.inputs!r}, for "
-            f"ever. Each input must act for one period of {self.tau:g}, and the memory must be passed on. "
-            f"{'This holds for ' + ', and '.join(covered) + '. ' if covered else ''}"
-            f"Each plan is proved by interval arithmetic in float64, which covers "
-            f"{'' if system.discrete else 'integration error and '}rounding. It is assumed that f describes the plant, "
-            f"and that XLA's elementary functions are accurate to {ELEMENTARY // 2} roundings.{creep if parked else ''}"
+            "ever."
         )
 
     @standard_promotion()

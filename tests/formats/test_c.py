@@ -54,7 +54,11 @@ def test_the_comment_keeps_every_sign_of_a_formula(formula, tmp_path):
     assert words_of((tmp_path / "robot.c").read_text("utf-8")) == text
 
 
-@given(st.lists(st.sampled_from([*"*/\\?!= \n\r\0é", "??", "x" * 45]), min_size=20, max_size=60).map("".join))
+@given(
+    st.lists(st.sampled_from([*"*/\\?!= \n\r\0é", "??", ":\n", ":\n- ", "x" * 45]), min_size=20, max_size=60).map(
+        "".join
+    )
+)
 def test_no_text_changes_the_code_or_loses_a_sign(text):
     source = c.encode(dataclasses.replace(SAMPLE, guarantee=text), "robot")
     comment, code = source[2:].split("*/", 1)
