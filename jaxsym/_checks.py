@@ -76,15 +76,15 @@ def magnitudes(name: str, value: ArrayLike | None) -> Floats:
     """One bound on a magnitude, or a vector of them. None counts as zero."""
     array = floats(name, 0.0 if value is None else value)
     if array.ndim > 1 or not (np.isfinite(array) & (array >= 0)).all():
-        raise ValueError(f"{name} must be a finite number >= 0, or one such number an axis, but got {value!r:.80}.")
+        raise ValueError(f"{name} must be a finite number >= 0, or one such number per axis, but got {value!r:.80}.")
     return array
 
 
 def per_axis(name: str, value: ArrayLike | None, axes: int) -> Floats:
-    """Bounds on a magnitude, as a vector with one entry an axis."""
+    """Bounds on a magnitude, as a vector with one entry per axis."""
     array = magnitudes(name, value)
     if array.ndim and array.size != axes:
-        raise ValueError(f"{name} has {array.size} entries for {axes} axes. Give one number, or one an axis.")
+        raise ValueError(f"{name} has {array.size} entries for {axes} axes. Give one number, or one per axis.")
     return np.broadcast_to(array, axes).copy()
 
 
@@ -98,7 +98,7 @@ def input_table(inputs: ArrayLike) -> Floats:
     rows = _inputs.rows_of_mesh(array) if array.ndim > 2 else array.reshape(len(np.atleast_1d(array)), -1)
     if rows is None:
         raise ValueError(
-            f"inputs must have shape (M,) or (M, m), one row an input, but got {array.shape}. For every combination "
+            f"inputs must have shape (M,) or (M, m), one row per input, but got {array.shape}. For every combination "
             "of some values of each channel, pass input_grid(a, b)."
         )
     return frozen(rows)

@@ -41,7 +41,7 @@ def without_argument(function: object, name: str) -> str:
 
 
 def with_corners(frame: FrameSummary, lo: list[float], hi: list[float]) -> str:
-    """For a `Box` given as one range an axis. The user's own expressions are kept where the ranges are written out."""
+    """For a `Box` given as one range per axis. The user's own expressions are kept where the ranges are written out."""
     corners = [repr(corner).replace("inf", "np.inf") for corner in (lo, hi)]
     statement = _statement(frame)
     for call in ast.walk(statement) if statement and not hasattr(statement, "body") else ():

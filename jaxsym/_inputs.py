@@ -16,7 +16,7 @@ def unpacked(inputs: ArrayLike | Iterator[ArrayLike]) -> object:
     if isinstance(inputs, Iterator):
         rows = list(itertools.islice(inputs, _LONGEST_ITERATOR + 1))
         if len(rows) > _LONGEST_ITERATOR:
-            raise ValueError(f"inputs yields more than {_LONGEST_ITERATOR:,} rows. Use fewer values a channel.")
+            raise ValueError(f"inputs yields more than {_LONGEST_ITERATOR:,} rows. Use fewer values per channel.")
         return rows
     if isinstance(inputs, list | tuple) and len(inputs) > 1:
         shapes = [getattr(part, "shape", ()) for part in inputs]

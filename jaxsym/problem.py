@@ -52,7 +52,7 @@ class Problem(Keywords):
         if self.labels is None and len(self.system.state_labels or ()) == self.grid.ndim:
             object.__setattr__(self, "labels", self.system.state_labels)
         if self.labels is not None and len(self.labels) != self.grid.ndim:
-            raise ValueError(f"labels has {len(self.labels)} names for {self.grid.ndim} axes. Give one an axis.")
+            raise ValueError(f"labels has {len(self.labels)} names for {self.grid.ndim} axes. Give one per axis.")
         if self.initial is None:
             return
         if isinstance(self.initial, Set) or np.asarray(self.initial).dtype == bool:
@@ -82,7 +82,7 @@ class Problem(Keywords):
             return synthesize(self.abstract(), self.spec, progress=progress)
 
     def replace(self, *, eta: ArrayLike | None = None, deadzone: ArrayLike | None = None, **changes: Any) -> "Problem":
-        """A copy with other fields. `eta` and `deadzone` rebuild the logarithmic axes: one value, or one an axis."""
+        """A copy with other fields. `eta` and `deadzone` rebuild the logarithmic axes: one value, or one per axis."""
         changed = dataclasses.replace(self, **changes)
         if eta is None and deadzone is None:
             return changed

@@ -39,13 +39,13 @@ CONFLICTS = (
     Conflict(
         "feedback",
         ("jump", "a discrete plant with a finite axis"),
-        "the values of a finite state are proved for listed inputs only. Apply the law inside `f`, if it is fast",
+        "finite states are proved exact for listed inputs only. Apply the law inside `f`, if it is fast",
     ),
-    Conflict("mu", ("feedback",), "it would thin out commands as if they were inputs. Leave `mu` out"),
+    Conflict("mu", ("feedback",), "it would drop commands as if they were the plant's inputs. Leave `mu` out"),
     Conflict(
         "mu",
         ("jump", "delay", "rate_limit"),
-        "it compares inputs by one plain period of `f`, which is then not what happens. Leave `mu` out",
+        "it compares inputs by following `f` alone for a period, which is then not what the plant does. Leave `mu` out",
     ),
     Conflict(
         "admissible",
@@ -55,7 +55,7 @@ CONFLICTS = (
     Conflict(
         "a cost",
         ("rate_limit",),
-        "only listed inputs have a price, and a ramp lies between them. Use `Reach` with no cost",
+        "the cost is bounded for the listed inputs only, and a ramp passes between them. Use `Reach` with no cost",
     ),
     Conflict("Converge", ("feedback",), "it brings a law of its own, for the plant's input. Use `ReachAndStay`"),
     Conflict(

@@ -140,7 +140,10 @@ class Model:
         With a delay or a rate limit, `acting` has the index of the input that acts so far: by default the same one.
         """
         if path and not self.table.layout.has_paths:
-            raise ValueError("This model has no paths. Pass between_samples=True or holds to abstract.")
+            raise ValueError(
+                "This model has no paths: it bounds only where a period ends. Pass between_samples=True or holds to "
+                "abstract."
+            )
         if hold is not None and hold not in self.holds:
             raise ValueError(f"hold must be one of this model's holds, {self.holds}, but got {hold!r}.")
         first_action = len(self.inputs) * self.holds.index(hold or self.holds[0])

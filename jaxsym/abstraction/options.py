@@ -98,7 +98,7 @@ class Options(Keywords):
         slack, channels = _checks.magnitudes("input_slack", self.input_slack), self.inputs.shape[1]
         if slack.ndim and slack.size != channels:
             raise ValueError(
-                f"input_slack has {slack.size} entries for {channels} channels. Give one, or one a channel."
+                f"input_slack has {slack.size} entries for {channels} channels. Give one, or one per channel."
             )
         return _checks.frozen(np.broadcast_to(slack, channels).copy())
 

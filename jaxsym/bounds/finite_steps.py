@@ -115,7 +115,7 @@ def check_map(stage: Stage, grid: Grid, number: int) -> str | None:
                 f"the value {after[k]:.12g}, which is not listed in {axis!r}. List that value, or correct {name}."
             )
         words = (
-            f"On axis {number}, {name} leads from {start:g} to {after[k]:g}, which is not listed, so such pairs are "
-            f"disabled. List more values, or saturate or reset that state in {name}."
+            f"On axis {number}, {name} leads from {start:g} to {after[k]:g}, which is not listed, so the controller "
+            f"may never let that happen. List more values, or saturate or reset that state in {name}."
         )
     return words

@@ -244,7 +244,9 @@ class PaperBound(_Exponential):
         if len(thetas) < grid.ndim:
             raise ValueError("PaperBound needs every axis to be a log_axis. On this grid, use Lipschitz(L).")
         if any(axis.max_width is not None for axis in grid.axes):
-            raise ValueError("PaperBound needs the quantizer's own cells. Leave max_width out, or use Lipschitz(L).")
+            raise ValueError(
+                "PaperBound needs cells that keep growing, as the paper's do. Leave max_width out, or use Lipschitz(L)."
+            )
         _checks.warn(
             "PaperBound guarantees nothing: equation 5 understates the dead zone's radius and applies a bound "
             "on a norm axis by axis, so it can miss true successors. Use Validated() or Lipschitz(L).",

@@ -42,7 +42,10 @@ class Hybrid:
             words += filter(None, (finite_steps.check_map(part, space.extended, i) for i in changed))
             words += _tests_in_doubt(part)
         if jumping is not None and any(i not in grid.finite and not jumping.keeps(i) for i in range(grid.ndim)):
-            words.append("Where a test in jump cuts a cell, one box holds both outcomes: a far reset loses that cell.")
+            words.append(
+                "If an `if` in jump goes both ways within one cell, the model takes everything between the two "
+                "results to be possible. So that cell may lose if the jump is a long one."
+            )
         if actuator is not None:
             _check_ramps(moving, space.extended, actuator)
         return cls(jumping, moving, words)

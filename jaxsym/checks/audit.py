@@ -55,9 +55,14 @@ class Audit:
             lines.append(f"None of {self.samples:,} sampled transitions is missing.")
         lines += filter(None, [self.plant_fault, self.bound_fault, self.controller_fault])
         if self.of_shield and not self.controller_fault:
-            lines.append(f"True runs of hostile agents keep the guarantee, for {self.samples:,} periods in all.")
+            lines.append(
+                f"Simulated runs with the worst wishes that were tried keep the guarantee, for {self.samples:,} "
+                "periods in all."
+            )
         elif self.controller_checked and not self.controller_fault:
-            lines.append("The controller's fixpoint holds, and its true runs keep the promise.")
+            lines.append(
+                "The controller's table is consistent with the model, and its simulated runs keep the promise."
+            )
         if self.unfinished:
             lines.append(f"The integrator could not finish {self.unfinished:,} motions, which are left unjudged.")
         return " ".join(lines)

@@ -52,7 +52,10 @@ def _other_causes(model: Model, spec: Spec, cells: CellSets) -> Iterator[str]:
     if cells.until is not None and model.between_samples and not (cells.until & cells.corridor).any():
         yield "Between samples, a run must be safe right up to its sample in `until`. Use Stay(safe | until, until)."
     if spec.has_masks and model.space.overhang.any():
-        yield "With a measurement error, an array does not hold the last cell before an open end. Use Box or Sublevel."
+        yield (
+            "With a measurement error, the last cell before an open end is never inside a set that is given as an "
+            "array. Use Box or Sublevel."
+        )
     if model.actuator is not None:
         yield "The actuator may be too late or too slow: compare with no delay and no rate limit."
 
@@ -109,33 +112,38 @@ def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
     several_holds = len(model.holds) > 1  # the long ones may fail with no harm
     if counts.not_finite > (0.95 if several_holds else 0.5) * pairs:
         return (
-            f"{counts.not_finite / pairs:.0%} of the pairs tried gave NaN or infinity, or could not be enclosed. "
-            "Check that f is defined on the whole grid, or shorten tau."
+            f"For {counts.not_finite / pairs:.0%} of the cells and inputs tried, f gave NaN or infinity, or the next "
+            "state could not be bounded. Check that f is defined on the whole grid, or shorten tau."
         )
     if counts.left_grid > (0.95 if several_holds else 0.8) * pairs:
         return (
-            f"{counts.left_grid / pairs:.0%} of the boxes tried leave the domain: tau may be too long, the bound too "
-            "loose or the inputs too weak. Shorten tau, or widen or refine the grid."
+            f"For {counts.left_grid / pairs:.0%} of the cells and inputs tried, the state may leave the domain before "
+            "the next decision: tau may be too long, the bound too loose or the inputs too weak. Shorten tau, or "
+            "widen or refine the grid."
         )
     lo, hi, enabled = model.successors(cells, np.arange(len(model.inputs)))
     if not enabled.any():
-        return "No box of the shortest hold stays on the grid. Shorten tau or the holds, or widen the grid."
+        return (
+            "Under every input, the state may leave the grid even within the shortest hold. Shorten tau or the "
+            "holds, or widen the grid."
+        )
     stuck = ((cells - lo) % np.array(model.grid.shape) <= hi - lo)[enabled].mean(axis=0) > 0.9
     stuck[list(model.grid.finite)] = False
     spans = (hi - lo + 1)[enabled].mean(axis=0)
     # A wide box holds its own cell too, and a longer period would only widen it.
     if stuck.any() and spans.max() <= 4 and model.holds == (1,):
         axes = ", ".join(map(str, np.flatnonzero(stuck)))
-        effect = "no progress is certain" if moving else "a drift outward cannot be undone"
+        effect = "that it gets anywhere" if moving else "that it ever comes back"
         return (
-            f"On axis {axes}, nearly every box still holds its own cell, so {effect}: tau is likely too short for "
-            'cells this large. Pass holds="auto", or else refine the grid or lengthen tau. '
-            "A state that only counts needs a finite axis instead: jaxsym.explain(problem, controller) tells."
+            f"In one period the state moves less than a cell on axis {axes}, so the model cannot tell {effect}: tau "
+            'is likely too short for cells this large. Pass holds="auto", so that an input may be kept for several '
+            "periods; or else refine the grid or lengthen tau. If that state is a counter or a clock, give it a "
+            "finite axis instead."
         )
     causes = "the cells may be too large, the holds too short, or the inputs too weak or too few"
     if spans.max() > 4:
         causes = "tau may be too long, the bound too loose, or the disturbance or measurement error too large"
     return (
-        f"The boxes span {listed(spans, 2)} cells on average: {causes}. "
+        f"The states of one cell may end up in {listed(spans, 2)} cells along the axes, on average: {causes}. "
         "jaxsym.explain(problem, controller) tells these apart."
     )

@@ -62,7 +62,9 @@ def make_parser() -> argparse.ArgumentParser:
     run = command(commands.run, "run", "problem")
     tune = command(commands.tune, "tune", "problem")
     for sub in (run, tune):
-        sub.add_argument("--eta", type=_numbers, help="for the logarithmic axes: one value, or one an axis, as 0.1,0.2")
+        sub.add_argument(
+            "--eta", type=_numbers, help="for the logarithmic axes: one value, or one per axis, as 0.1,0.2"
+        )
         sub.add_argument("--deadzone", type=_numbers, help="likewise")
         sub.add_argument("--tau", type=float, help="the sampling period")
     run.add_argument("--audit", action="store_true", help="look for a missing transition, and recheck the controller")
@@ -96,7 +98,7 @@ def make_parser() -> argparse.ArgumentParser:
     for sub in (run, sweep):
         sub.add_argument("--delay", type=float, help="how long after its sample an input takes effect")
         sub.add_argument(
-            "--rate-limit", type=_numbers, help="how fast the input may change: one value, or one a channel"
+            "--rate-limit", type=_numbers, help="how fast the input may change: one value, or one per channel"
         )
     show = command(commands.show, "show", "controller")
     for sub in (run, tune, show):

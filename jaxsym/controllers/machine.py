@@ -90,7 +90,10 @@ class Machine(Stepper):
         if self.strategy.labels.shape != self.space.shape:
             raise ValueError("The tables do not fit the grid.")
         if self.memories >= 2**31:
-            raise ValueError("The modes, inputs and holds are too many for a 32-bit memory. Use shorter holds.")
+            raise ValueError(
+                "The controller's memory would not fit in 32 bits: it has too many modes, inputs and periods of a "
+                "hold. Use shorter holds."
+            )
 
     @property
     def channels(self) -> int:
@@ -251,7 +254,10 @@ class Machine(Stepper):
         """All that happens at a sample. Unlike `step`, this takes any state."""
         xp, strategy = jnp if is_traced(memory, x, wanted) else np, self.strategy
         if wanted is not None and self.has_law:
-            raise ValueError("This controller's guarantee holds only for its law's own input, so it takes no wish.")
+            raise ValueError(
+                "This controller's guarantee holds only for its law's own input, so it cannot filter a wish. Leave "
+                "`wanted` out."
+            )
         cells, memory = self.space.extended.locate(x), xp.asarray(memory)
         valid = (memory >= 0) & (memory < self.memories)
         if memory.dtype.kind not in "iu" or (xp is np and not valid.all()):

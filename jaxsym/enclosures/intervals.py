@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     hi: Array
 
 
-Boxes: TypeAlias = list[Interval]  # a batch of boxes: one interval an axis
+Boxes: TypeAlias = list[Interval]  # a batch of boxes: one interval per axis
 
 
 def point(x: Array) -> Interval:

@@ -12,7 +12,7 @@ from jaxsym.enclosures.intervals import Boxes, Interval
 class Walls(NamedTuple):
     """A solution that starts within `limits` stays within them for as long as it is within `near`.
 
-    Each field has one interval an axis, whose ends have one value an input, and are infinite where nothing binds.
+    Each field has one interval per axis, whose ends have one value an input, and are infinite where nothing binds.
     """
 
     limits: Boxes

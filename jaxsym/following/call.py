@@ -95,7 +95,7 @@ def _follow(function: Callable[..., object], arrays: Sequence[object]) -> _Follo
         result = copies(function)(*given)
         parts, tree = _parts(result)
         if forms and sum(part.size for part in parts) != sum(math.prod(shape) for shape in forms[0][0]):
-            raise Unfollowable("returns more numbers on one way through its `if`s than on another. Make them agree.")
+            raise Unfollowable("returns more numbers in one branch of an `if` than in another. Make them agree.")
         forms.append(([part.shape for part in parts], tree))
         return np.concatenate([part.ravel() for part in alike(parts)])
 

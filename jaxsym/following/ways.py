@@ -40,7 +40,10 @@ def current() -> "Ways":
     try:
         return _CURRENT.get()
     except LookupError:
-        raise TypeError("This value stood for the state while a function was traced, and has no number.") from None
+        raise TypeError(
+            "This is a placeholder, which jaxsym passed to your function in order to read its formula, and it has no "
+            "number. Do not keep the function's arguments for later."
+        ) from None
 
 
 def refuse(cause: str, fix: str) -> NoReturn:
@@ -151,7 +154,7 @@ class Ways:
                 )
             if self._runs > MOST_WAYS:
                 refuse(
-                    f"has more than {MOST_WAYS:,} ways through its `if`s and loops, of which one turns off",
+                    f"has more than {MOST_WAYS:,} ways through its `if`s and loops. One of them branches",
                     "Use np.where, np.clip, min or max for some of them, and give each loop a fixed length.",
                 )
             self._forks.append(_Fork(condition.copy()))
@@ -170,7 +173,8 @@ class Ways:
                 outcome = Outcome(run(), known(1.0))
             except RecursionError as error:
                 self.refusal = Unfollowable(
-                    f"calls itself for as long as its arguments say{place_in_stack(error)}. Use a loop of fixed length."
+                    f"calls itself, to a depth that depends on its arguments{place_in_stack(error)}. Use a loop of "
+                    "fixed length."
                 )
             except Exception as error:
                 if not _means_undefined(error):
@@ -207,6 +211,6 @@ def _means_undefined(error: Exception) -> bool:
 
 def _refuse_change() -> NoReturn:
     refuse(
-        "takes another way each time it is called with the same arguments",
+        "takes another branch each time it is called with the same arguments",
         "It draws random numbers or keeps a memory. Declare noise as a disturbance, and make a memory a state.",
     )

@@ -19,7 +19,7 @@ def take(flat: jax.Array, index: jax.Array | int) -> jax.Array:
 
 
 def table_of_counts(counts: jax.Array, periodic: Sequence[bool], on_cpu: bool, summed_last: bool = False) -> jax.Array:
-    """A table with one more entry an axis than `counts`. A periodic axis is gone around twice."""
+    """A table with one more entry per axis than `counts`. A periodic axis is gone around twice."""
     for axis in range(counts.ndim - summed_last):
         counts = _prefix_sums(counts, axis, on_cpu)
     for axis in [axis for axis, wraps in enumerate(periodic) if wraps]:

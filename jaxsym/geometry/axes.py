@@ -150,7 +150,7 @@ def _refuse_huge(cells: float, fix: str) -> None:
     if cells > _MOST_CELLS:
         raise _checks.TooLargeError(
             f"This axis would have {cells:.3g} cells, and its edges alone would need "
-            f"{_checks.in_bytes(8 * cells)} of memory. The limit is {_MOST_CELLS:,} cells an axis. {fix}"
+            f"{_checks.in_bytes(8 * cells)} of memory. The limit is {_MOST_CELLS:,} cells per axis. {fix}"
         )
 
 

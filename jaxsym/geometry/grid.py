@@ -151,14 +151,14 @@ def check_logarithmic(grid: Grid) -> None:
 
 
 def regrid(grid: Grid, eta: ArrayLike | None, deadzone: ArrayLike | None = None) -> Grid:
-    """`grid` with its logarithmic axes made anew. Each setting is one value, one an axis, or None to keep it."""
+    """`grid` with its logarithmic axes made anew. Each setting is one value, one per axis, or None to keep it."""
     axes, given = list(grid.axes), {}
     for name, value in (("eta", eta), ("deadzone", deadzone)):
         if value is not None:
             check_logarithmic(grid)
             array = _checks.floats(name, value).ravel()
             if array.size not in (1, len(axes)):
-                raise ValueError(f"{name} has {array.size} entries for {len(axes)} axes. Give one, or one an axis.")
+                raise ValueError(f"{name} has {array.size} entries for {len(axes)} axes. Give one, or one per axis.")
             given[name] = np.broadcast_to(array, len(axes))
     for i, axis in enumerate(axes):
         if axis.quantizer is not None:

@@ -55,12 +55,12 @@ class Set(abc.ABC):
     def contains(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike = 0.0) -> Mask:
         """Whether the set holds each of the states `x` (..., n), with no use of the cells. None holds a NaN.
 
-        A positive `tolerance` (one number, or one an axis) grows the set, and a negative one shrinks it.
+        A positive `tolerance` (one number, or one per axis) grows the set, and a negative one shrinks it.
         The parts of a combination grow or shrink one by one.
         """
 
     def _query(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike) -> tuple[Floats, Floats]:
-        """The arguments of `contains`, checked: wrapped states, and one tolerance an axis."""
+        """The arguments of `contains`, checked: wrapped states, and one tolerance per axis."""
         signed = _checks.floats("tolerance", tolerance)
         growth = np.copysign(_checks.per_axis("tolerance", np.abs(signed), grid.ndim), signed)
         growth[list(grid.finite)] = 0  # a listed value is never in doubt
@@ -112,7 +112,7 @@ def _as_corners(ranges: Floats) -> str:
 def _if_ranges(first: Floats, second: Floats) -> str:
     if len(first) != 2 or first[0] > first[1] or second[0] > second[1]:
         return ""
-    return f" If these are one range an axis, give the two corners instead.{_as_corners(np.array([first, second]))}"
+    return f" If these are one range per axis, give the two corners instead.{_as_corners(np.array([first, second]))}"
 
 
 class Box(Set):
@@ -124,11 +124,11 @@ class Box(Set):
     def __init__(self, lo: ArrayLike, hi: ArrayLike | None = None, *more: ArrayLike) -> None:
         if hi is None or more:
             ranges = _checks.floats("A box", lo if hi is None else [lo, hi, *more])
-            raise TypeError(f"A Box takes two corners, lo and hi, and not one range an axis.{_as_corners(ranges)}")
+            raise TypeError(f"A Box takes two corners, lo and hi, and not one range per axis.{_as_corners(ranges)}")
         self.lo = _checks.frozen(np.atleast_1d(_checks.floats("lo", lo)))
         self.hi = _checks.frozen(np.atleast_1d(_checks.floats("hi", hi)))
         if self.lo.ndim != 1 or self.lo.shape != self.hi.shape:
-            raise ValueError(f"lo and hi need one entry an axis, but have shapes {self.lo.shape}, {self.hi.shape}.")
+            raise ValueError(f"lo and hi need one entry per axis, but have shapes {self.lo.shape}, {self.hi.shape}.")
         if np.isnan(self.lo).any() or np.isnan(self.hi).any():
             raise ValueError("lo and hi must not hold NaN. For no bound on an axis, use -np.inf or np.inf.")
         if (self.lo > self.hi).any():
@@ -141,7 +141,7 @@ class Box(Set):
         if self.lo.size != grid.ndim:
             raise ValueError(
                 f"{self!r} has dimension {self.lo.size}, but the grid has {grid.ndim} axes. "
-                "Give lo and hi one entry an axis."
+                "Give lo and hi one entry per axis."
             )
         for i, axis in enumerate(grid.axes):
             if axis.periodic and (doubt := arcs.ambiguity(axis, self.lo[i], self.hi[i])):

@@ -32,7 +32,7 @@ class Converge(Goal):
         self.point = _checks.frozen(np.atleast_1d(_checks.floats("point", point)))
         self.avoid = optional_set(avoid, "avoid")
         if self.point.ndim != 1 or not np.isfinite(self.point).all():
-            raise ValueError(f"point must be one finite number an axis, but got {point!r:.80}.")
+            raise ValueError(f"point must be one finite number per axis, but got {point!r:.80}.")
 
     @property
     def promise(self) -> Promise:
@@ -41,7 +41,7 @@ class Converge(Goal):
     def check(self, grid: Grid) -> None:
         super().check(grid)
         if len(self.point) != grid.ndim:
-            raise ValueError(f"point has {len(self.point)} entries for {grid.ndim} axes. Give one an axis.")
+            raise ValueError(f"point has {len(self.point)} entries for {grid.ndim} axes. Give one per axis.")
         if not (((self.point > grid.lo) & (self.point < grid.hi)) | grid.periodic).all():
             raise ValueError(f"The point {listed(self.point)} must lie strictly inside {grid!r}. Widen the grid.")
 
@@ -99,7 +99,9 @@ class _HandOver(Spec):
         setback = None
         if not self.basin.any():
             setback = Setback(
-                "Nothing wins: the law is proved to converge from no whole cell.", cells.free, moving=True
+                "Nothing wins: the linear law near the point could not be proved to converge from all of any one cell.",
+                cells.free,
+                moving=True,
             )
         return Play(strategy, setback, Front(self.basin, way.cells), self.final)
 
@@ -110,6 +112,6 @@ class _HandOver(Spec):
             place = f"the box of half-widths {limit} around {place}"
         return (
             f"tends to {place}; {self._keeping_clear(when)}. A linear law, proved by intervals, takes over within "
-            f"`steps` periods, and from {self.final.periods:,} periods later the state is within {near} of the point. "
-            "That law may give any input in the box that the listed ones span"
+            f"`controller.steps` periods, and from {self.final.periods:,} periods later the state is within {near} of "
+            "the point. That law may give any input in the box that the listed ones span"
         )

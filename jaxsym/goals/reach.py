@@ -56,7 +56,7 @@ class Reach(ToTarget):
         return _ending_in(arena, cells, reach(arena, target, cells.free & ~target))
 
     def words(self, when: str) -> str:
-        return f"reaches the target within `steps` periods; until then {self._keeping_clear(when)}"
+        return f"reaches the target within `controller.steps` periods; until then {self._keeping_clear(when)}"
 
     def __repr__(self) -> str:
         cost = "" if self.cost is None else f", cost={getattr(self.cost, '__name__', '...')}"
@@ -80,9 +80,10 @@ class _Cheapest(Reach):
     def words(self, when: str) -> str:
         wrapped = " (with each periodic state wrapped onto the grid)" if any(self.model.grid.periodic) else ""
         if self.model.actuator is not None:
-            wrapped += ", each of the input that is returned there,"
+            wrapped += ", each for the input that the controller returns there,"
         return (
-            f"{super().words(when)}, and the costs at the samples before the target{wrapped} add up to at most `cost`"
+            f"{super().words(when)}, and the costs at the samples before the target{wrapped} add up to at most "
+            "`controller.cost`"
         )
 
 

@@ -29,4 +29,7 @@ class ReachAndStay(ToTarget):
         return Play(strategy, Setback("Nothing wins: no part of the target can be held.", target, moving=False))
 
     def words(self, when: str) -> str:
-        return f"reaches the target within `steps` periods, and then stays in it {when}; {self._keeping_clear(when)}"
+        return (
+            f"reaches the target within `controller.steps` periods, and then stays in it {when}; "
+            f"{self._keeping_clear(when)}"
+        )

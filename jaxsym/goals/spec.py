@@ -89,7 +89,7 @@ class Goal(abc.ABC):
         return self.goals | {name: region for name, region in others.items() if region is not None}
 
     def _keeping_clear(self, when: str) -> str:
-        return f"it keeps on the grid {'' if self.avoid is None else 'and out of the set to avoid '}{when}"
+        return f"it stays on the grid {'' if self.avoid is None else 'and out of the set to avoid '}{when}"
 
     def _avoid_repr(self) -> str:
         return "" if self.avoid is None else f", avoid={self.avoid!r}"

@@ -72,16 +72,19 @@ class Temporal(Spec):
 
     def words(self, when: str) -> str:
         kept = "".join(f" and keeps `{part}` true" for part in self._meaning.invariants)
-        text = f"{self._subject}, read at the samples; it keeps on the grid{kept} {when}"
+        text = f"{self._subject}, read at the samples; it stays on the grid{kept} {when}"
         if "between" in when:
             text += ", and nothing else is promised between samples"
         if self.promise.ends:
             text += ". Once no later sample can matter, nothing more is promised"
         if self._meaning.language.keeps_time:
-            timed = "the co-safe parts are met, each `G F p` has seen `p`, and each `G(p -> F q)` has had no call open"
+            timed = (
+                "each part such as `F p` or `p U q` is met, each `G F p` has seen `p`, and each `G(p -> F q)` has "
+                "had a sample at which no `p` still waits for its `q`"
+            )
         else:
             timed = "the controller's automaton makes an accepting move"
-        return f"{text}. If `steps` is positive, then within so many periods {timed}"
+        return f"{text}. If `controller.steps` is positive, then within so many periods {timed}"
 
     def __repr__(self) -> str:
         return f"Temporal({self.text!r:.200})"

@@ -48,7 +48,7 @@ class Visit(Spec):
         return Play(strategy, route.setback or only_the_target(legs[0], cells.free), route.front)
 
     def words(self, when: str) -> str:
-        visits = f"visits the {len(self.sets)} sets in order within `steps` periods"
+        visits = f"visits the {len(self.sets)} sets in order within `controller.steps` periods"
         if self.repeat:
             return f"{visits}, and does so again for ever; {self._keeping_clear(when)}"
         return f"{visits}; until then {self._keeping_clear(when)}"

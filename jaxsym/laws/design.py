@@ -55,9 +55,9 @@ def out_of_reach(plant: Linearisation) -> ValueError:
     """The error for a plant that has no design."""
     point, steady = np.split(plant.center, [plant.axes])
     return ValueError(
-        f"The point {listed(point)} cannot be stabilised: near it, the inputs do not reach every motion that "
-        f"fails to die out. Its steady input is {listed(steady)}. Check that the inputs lie on both sides "
-        "of that, or choose another point."
+        f"The point {listed(point)} cannot be stabilised: linearised there, the plant has a motion that does not die "
+        f"out and that the inputs cannot steer. Its steady input is {listed(steady)}. Check that the inputs lie on "
+        "both sides of that, or choose another point."
     )
 
 

@@ -85,7 +85,7 @@ def check_size(automaton: Automaton, atoms: Sequence[Formula]) -> None:
 def _too_large(letters: int) -> ValueError:
     if letters * _MOST_MODES > _MOST_MOVES:
         return ValueError(
-            f"Cells lie in the sets in {letters:,} ways, which takes the controller past the limit of "
+            f"The sets overlap in {letters:,} ways on this grid, which takes the controller past the limit of "
             f"{_MOST_MOVES:,} moves between its modes. Use fewer sets, or a shorter formula."
         )
     return ValueError(

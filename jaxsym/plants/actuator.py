@@ -101,11 +101,11 @@ def _checked_limit(rate_limit: ArrayLike, channels: int) -> Floats:
     limit = _checks.floats("rate_limit", rate_limit)
     if limit.ndim > 1 or not (limit > 0).all():
         raise ValueError(
-            f"rate_limit must be a positive number, or one a channel, but got {rate_limit!r:.80}. For a channel with "
+            f"rate_limit must be a positive number, or one per channel, but got {rate_limit!r:.80}. For a channel with "
             "no limit, give np.inf."
         )
     if limit.ndim and limit.size != channels:
-        raise ValueError(f"rate_limit has {limit.size} entries for {channels} channels. Give one, or one a channel.")
+        raise ValueError(f"rate_limit has {limit.size} entries for {channels} channels. Give one, or one per channel.")
     return _checks.frozen(np.broadcast_to(limit, channels).copy())
 
 
@@ -113,8 +113,9 @@ def _step(most: Floats, slack: Floats) -> Floats:
     """What a ramp may move in a period, if the filter may also go from one end of the slack to the other."""
     if (most <= 2 * slack).any():
         raise ValueError(
-            f"rate_limit * tau is {_checks.listed(most)}, and the filter alone may move the input by twice "
-            f"input_slack, {_checks.listed(2 * slack)}. Use less slack, so that room is left for a ramp."
+            f"The input may change by rate_limit * tau = {_checks.listed(most)} in a period. The filter alone may use "
+            f"twice input_slack of that, {_checks.listed(2 * slack)}, which leaves nothing for going to another "
+            "listed input. Use less slack."
         )
     return most - 2 * slack
 
@@ -125,8 +126,8 @@ def _ramps(inputs: Floats, step: Floats) -> tuple[Floats, Integers]:
     length = max(1, math.ceil(min((np.ptp(inputs, axis=0) / step).max() * (1 - _ROUNDING), 2**62)))
     if length > LONGEST_HOLD:
         raise ValueError(
-            f"At this rate_limit, a change of input takes more than {LONGEST_HOLD:,} periods. Its unit is that of the "
-            "input, over that of tau. Check that, or lengthen tau."
+            f"At this rate_limit, a change of input takes more than {LONGEST_HOLD:,} periods. Check its unit, which "
+            "is input per unit of time, or lengthen tau."
         )
     if count * count * length > _MOST_RAMP_ENTRIES:
         raise _checks.TooLargeError(

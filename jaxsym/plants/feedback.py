@@ -20,7 +20,9 @@ from jaxsym.programs.sums import has_dots, with_dots
 from jaxsym.programs.tracing import Tracer
 
 _LARGEST_DIFFERENTIATED = 2000  # operations; a larger law is enclosed as a network is
-_ADVICE = "Rewrite that line: with a feedback law, the input is a range just as the state is."
+_ADVICE = (
+    "Rewrite that line. With a feedback law the input depends on the state, so what f does with it must be covered too."
+)
 
 
 def as_input(law: Function, x: jax.Array, command: jax.Array) -> jax.Array:
@@ -40,7 +42,7 @@ def input_from(name: str, law: Function, channels: int | None, x: jax.Array, *co
     if max(u.shape) != u.size or not u.size or jnp.iscomplexobj(u) or channels not in (None, u.size):
         count = "" if channels is None else f", {channels} in all"
         raise ValueError(
-            f"{name} must return the plant's input, one real number a channel{count}, not shape {u.shape}."
+            f"{name} must return the plant's input, one real number per channel{count}, not shape {u.shape}."
         )
     return u.astype(x.dtype).ravel()
 

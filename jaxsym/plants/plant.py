@@ -49,7 +49,7 @@ class Plant:
         if len(inputs) > MOST_INPUTS:
             raise _checks.TooLargeError(
                 f"inputs has {len(inputs):,} rows, and a model can have at most {MOST_INPUTS:,}, since every input is "
-                "tried in every cell. Use fewer values a channel: 10 to 50 are usually enough."
+                "tried in every cell. Use fewer values per channel: 10 to 50 are usually enough."
             )
         self.system, self.axes, self.inputs = system, axes, inputs
         self.disturbance = _checks.per_axis("disturbance", system.disturbance, axes)
@@ -66,7 +66,10 @@ class Plant:
         if system.jump is not None or system.name == "jump":
             advice = "Rewrite that line."
         if ranges:
-            advice = "Rewrite that line: an uncertain w, or an input with a slack, is a range just as the state is."
+            advice = (
+                "Rewrite that line. An uncertain w, or an input with a slack, is known only as an interval, so what "
+                "f does with it must be covered too."
+            )
         tracer = Tracer(self.graph, len(inputs), advice)
         with float64():
             self.written = tracer.trace(self.whole_jaxpr, axes, inputs, np.flatnonzero(self.input_slack).tolist())

@@ -26,7 +26,7 @@ class System:
     """The plant `x' = f(x, u) + d`, or `x+ = f(x, u) + d` if it is `discrete`.
 
     `f` is a pure function of 1-D arrays, written with NumPy, `math` or `jax.numpy`.
-    `disturbance` bounds `abs(d)`: one number, or one an axis.
+    `disturbance` bounds `abs(d)`: one number, or one per axis.
     With `uncertain`, the function is `f(x, u, w)`, and `w` is any signal within that box.
     With `jump`, the state becomes `jump(x, u)` at each sample, once the controller has read it: a change of mode, or a
     reset. For an uncertain plant that is `jump(x, u, w)`.
@@ -143,7 +143,7 @@ def _check_uncertain(name: str, f: Function, box: object) -> None:
 
 def _as_vector(name: str, function: Function, x: jax.Array, *rest: jax.Array) -> jax.Array:
     value = call(name, function, x, *rest)
-    wanted = f"{name} must return one number an axis, shape {x.shape}"
+    wanted = f"{name} must return one number per axis, shape {x.shape}"
     try:
         result = jnp.asarray(value)
     except (TypeError, ValueError):

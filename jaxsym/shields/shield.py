@@ -137,7 +137,7 @@ class Shield(Stepper):
         raise ValueError(
             "A shield needs f at run time, to prove each input, so it cannot be saved or exported. Keep the script "
             "that makes it: js.cache_compiled_code() spares the next process its compilation. For a file or for C, "
-            "use a table."
+            "solve a Problem on a grid with the goal Stay."
         )
 
     def __deepcopy__(self, _: object) -> "Shield":
@@ -180,7 +180,10 @@ class Shield(Stepper):
         elif self.task.avoid is not None and self.task.avoid.contains(self.grid, state):
             cause = "it is in the set to avoid."
         elif not self.contains(self.task.rest):
-            cause = "no plan is proved even from rest. State less doubt, shorten tau, or give rest more room."
+            cause = (
+                "even from rest, no backup law is proved safe. Lower the disturbance, the uncertainty or the "
+                "measurement error if you can, shorten tau, or move rest away from the limits."
+            )
         else:
             cause = "no backup law is proved to keep it safe."
         return f"The state {state.tolist()} cannot be shielded: {cause}{share} Test starts with shield.contains(x)."

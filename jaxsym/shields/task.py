@@ -110,8 +110,8 @@ def _check_system(system: System, between_samples: bool) -> None:
         raise TypeError(f"system must be a System(f), but got {system!r:.80}.")
     if system.jump is not None:
         raise ValueError(
-            "A shield cannot take a plant with a jump, since its proofs need a motion that is smooth near rest. Use a "
-            "table: synthesize(abstract(...), Stay(...)) is a safety filter too."
+            "A shield cannot take a plant with a jump, since its proofs need a motion that is smooth near rest. Use "
+            "a table of cells: the controller of a Problem with the goal Stay is a safety filter too."
         )
     if between_samples and system.discrete:
         raise ValueError("A discrete plant has no state between its samples. Leave between_samples out.")

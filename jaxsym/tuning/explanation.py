@@ -203,16 +203,19 @@ def _from_boxes(model: Model, cells: np.ndarray) -> _Plan:
     widths = np.where(real, np.median(opposite - corner, axis=0), grid.sides)
     lo, hi, enabled = model.successors(cells[:, None], inputs)
     stuck, too_long = False, enabled.mean() < 0.2
-    finding = f"At the rim of the winning set or the goal, {1 - enabled.mean():.0%} of the boxes leave the grid or fail"
+    finding = (
+        f"Next to the winning set or the goal, {1 - enabled.mean():.0%} of the moves may leave the grid or cannot be "
+        "bounded"
+    )
     if enabled.any():
         span = (hi - lo + 1)[enabled].mean(axis=0)
         too_long = too_long or (span - 2 * model.measurement_error / widths).max() > 4
-        finding += f", and the others span {listed(span, 2)} cells"
+        finding += f". The others spread one cell over {listed(span, 2)} cells along the axes"
     lo, hi, enabled = model.successors(cells[:, None], inputs, hold=model.holds[-1])
     if enabled.any():
         own = ((cells[:, None] - lo) % np.array(grid.shape) <= hi - lo)[enabled].mean(axis=0) * real
         stuck = not too_long and own.max() > 0.7
-        finding += f". On axis {own.argmax()}, {own.max():.0%} still hold their own cell"
+        finding += f". After {own.max():.0%} of them, the state may still be in the same cell on axis {own.argmax()}"
 
     relative = widths / grid.sides
     coarse = {i: min(round(ratio), 8) for i, ratio in enumerate(relative / relative.min()) if ratio >= 2.5}
@@ -306,6 +309,6 @@ def _advice(problem: Problem, first: _Score, plan: _Plan) -> list[str]:
 def _worded(changes: list[Remedy]) -> list[str]:
     lines: list[str] = []
     for remedy in changes:
-        cause = "And once more:" if remedy.cause in lines else remedy.cause
+        cause = "The same again:" if remedy.cause in lines else remedy.cause
         lines += [cause, f"    problem = problem.replace({remedy.arguments})"]
     return lines

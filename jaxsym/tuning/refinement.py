@@ -67,7 +67,9 @@ def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progr
                 spent = any(score.any() for score in scores)
                 reason = f"The budget of {max_cells:,} cells is spent" if spent else "No finer grid would help"
                 if fixed and not spent:
-                    reason += f" but on the axes {sorted(fixed)}, which a set given as an array fixes"
+                    reason += (
+                        f" except on the axes {sorted(fixed)}, whose cells are fixed by a set that is given as an array"
+                    )
                 message = (
                     f"{reason}: the initial set does not win on {size}. {solution.controller.diagnosis or ''}".strip()
                 )

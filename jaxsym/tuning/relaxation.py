@@ -44,13 +44,13 @@ def _etas(problem: Problem, eta: ArrayLike) -> jax.Array:
             _checks.density("eta", value)
     etas = jnp.ravel(jnp.asarray(eta, float))
     if etas.size not in (1, n):
-        raise ValueError(f"eta has {etas.size} entries for {n} axes. Give one, or one an axis.")
+        raise ValueError(f"eta has {etas.size} entries for {n} axes. Give one, or one per axis.")
     return jnp.broadcast_to(etas, n)
 
 
 @standard_promotion()
 def soft_cells(problem: Problem, eta: ArrayLike) -> jax.Array:
-    """A smooth estimate of the number of cells at `eta`: one value, or one an axis."""
+    """A smooth estimate of the number of cells at `eta`: one value, or one per axis."""
     total = jnp.ones(())
     for axis, density in zip(problem.grid.axes, _etas(problem, eta)):
         if axis.quantizer is None:
@@ -95,7 +95,7 @@ def soft_volume(
     rounds: int = 48,
     sharpness: float = 10.0,
 ) -> jax.Array:
-    """An estimate of the volume that `problem` wins at `eta` (one value, or one an axis) and `tau`.
+    """An estimate of the volume that `problem` wins at `eta` (one value, or one per axis) and `tau`.
 
     It works under `grad`, `jit` and `vmap`, and gradients also reach parameters that `f` closes over.
     `mesh` is the points an axis, and `rounds` how many choices of an input the estimate looks ahead.

@@ -34,7 +34,8 @@ def holds(problem: Problem) -> Remedy | None:
     if isinstance(problem.holds, str):
         return None
     cause = (
-        "The period is too short for the cells: boxes still hold their own cell. Let the controller hold its inputs."
+        "The period is too short for the cells: the state moves less than a cell, so the model cannot tell that it "
+        "moves at all. Let the controller hold an input for several periods."
     )
     return Remedy(cause, 'holds="auto"', problem.replace(holds="auto"))
 

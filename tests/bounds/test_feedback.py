@@ -142,7 +142,7 @@ def test_every_operation_of_a_law_is_the_same_in_c(controller, tmp_path):
     [
         ({"feedback": 3}, "must be a function"),
         ({"feedback": lambda x: x}, r"law\(x, v\)"),
-        ({"feedback": lambda x, v: jnp.eye(2)}, "one real number a channel"),
+        ({"feedback": lambda x, v: jnp.eye(2)}, "one real number per channel"),
         ({"bound": js.Lipschitz(20)}, "Validated"),
         ({"input_slack": 0.1}, "input_slack"),
         ({"admissible": lambda x, u: u}, "jnp.clip"),

@@ -147,7 +147,7 @@ def check_setting(setting, problem, model, controller):
 
 def test_the_bound_is_the_least_and_true_runs_keep_it(solved):
     check_setting(PLAIN, *solved)
-    assert solved[2].kind == "reach" and "at most `cost`" in solved[2].guarantee
+    assert solved[2].kind == "reach" and "at most `controller.cost`" in solved[2].guarantee
 
 
 @pytest.mark.slow

@@ -303,7 +303,7 @@ def test_a_discrete_plant_may_count_in_f():
         (js.System(lambda x, u: 0 * x, jump=lambda x, u: [x[0], 5 if x[0] > 0.5 else x[1]]), "the value 5"),
         (js.System(lambda x, u: [x[0], x[1] + 0.3], discrete=True), "f gives axis 1 the value"),
         (js.System(lambda x, u: [0, x[0]]), "its rate in f depends on"),
-        (js.System(lambda x, u: 0 * x, jump=lambda x, u: x[0]), "jump must return one number an axis"),
+        (js.System(lambda x, u: 0 * x, jump=lambda x, u: x[0]), "jump must return one number per axis"),
         (js.System(lambda x, u: 0 * x, disturbance=[0, 0.1]), "disturbance must be 0 on axis 1"),
         (js.System(lambda x, u: 0 * x, jump=lambda x, u: x + [np.random.rand(), 0]), "jump returns .* in one call"),
     ],

@@ -192,7 +192,7 @@ def test_a_growth_bound_takes_any_jax_function():
     [
         (lambda x, u: x[:1], r"shape \(2,\), but returned shape \(1,\)"),
         (lambda x, u: [x[1], u], r"write u\[0\]"),
-        (lambda x, u: None, "f must return one number an axis"),
+        (lambda x, u: None, "f must return one number per axis"),
         (lambda x, u: [x[2], u[0]], r"reads x\[2\]"),
         (lambda x, u: [x[1], u[1]], r"reads u\[1\]"),
     ],
