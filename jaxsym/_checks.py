@@ -13,7 +13,7 @@ from jaxsym._types import Floats
 
 
 class TooLargeError(MemoryError, ValueError):
-    """A problem or a file needs more memory than allowed. Raised before anything is allocated."""
+    """A problem or a file needs more memory than allowed. It is raised before any is taken, with an estimate."""
 
 
 class GuaranteeWarning(UserWarning):

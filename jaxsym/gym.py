@@ -28,14 +28,15 @@ _MOST_RESETS, _NEWTON_STEPS = 200, 20
 
 
 class Shielded(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """Passes each action through a controller's safety filter, or a shield.
+    """A Gymnasium environment whose every action passes through a safety filter.
 
-    - `state`: a function of the unwrapped environment that gives the state. By default that is the observation.
+    - `env`: the environment. One of its steps must be one period of the plant.
+    - `controller`: a `Controller`, best for the goal `Stay`, or a `Shield`.
+    - `state`: a function of the unwrapped environment that gives the state, such as `lambda env: env.state`. By default
+      the observation is the state.
     - `action`: a function that turns an input into an action, where they differ.
 
-    The `info` of a step has `action_changed`, and `action_applied`. One step must be one period of the plant.
-
-        env = Shielded(gymnasium.make("Pendulum-v1"), controller, state=lambda env: env.state)
+    The `info` of a step has `action_changed`, and `action_applied`.
     """
 
     def __init__(

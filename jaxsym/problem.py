@@ -25,9 +25,31 @@ from jaxsym.synthesis import synthesize
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem(Keywords):
-    """The arguments of `abstract` and `synthesize`, for the command line, refinement and sweeps.
+    """A plant, a grid and a goal in one bundle. `.solve()` gives its controller.
 
-    `initial` is where runs start: a set, a state (n,), or states (k, n). `labels` names the axes in pictures.
+    - `system`, `grid`: a `System` and a `Grid`.
+    - `inputs`: those that the controller may pick from: a list of numbers, or for several channels one row per input.
+    - `tau`: the sampling period.
+    - `spec`: the goal: `Stay`, `Reach`, `ReachAndStay`, `Visit`, `Converge` or `Temporal`.
+    - `initial`: where runs start: a set, a state (n,), or states (k, n). It changes nothing in the controller, but
+      `worst_steps`, `explain`, `refine` and the command report on it.
+    - `labels`: names for the axes in pictures, by default the system's `state_labels`.
+    - `time_unit`: that of `f` and `tau`, such as "min", for the command's pictures and reports. It converts nothing.
+
+    The other arguments go to `abstract`, whose docstring says more of each:
+
+    - `holds`: for how many periods an input may be kept. Use "auto" if a period moves the state less than a few cells.
+    - `between_samples`: be safe at all times, and not only at the samples.
+    - `measurement_error`, `delay`, `rate_limit`: what the sensor and the actuator do.
+    - `input_slack`: room around each input, for a safety filter.
+    - `admissible`, `feedback`: input limits that depend on the state, and an inner loop.
+    - `bound`, `mu`, `mu_deadzone`, `memory`, `devices`: how the model is computed and stored.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> problem = js.Problem(plant, grid, [-2, 0, 2], 0.2, js.ReachAndStay(js.Box(-0.5, 0.5)), initial=[1.05])
+    >>> problem.worst_steps(problem.solve())
+    4
     """
 
     system: System
@@ -71,6 +93,7 @@ class Problem(Keywords):
         return Options.of(self.system, *given, **keywords_of(self))
 
     def abstract(self) -> Model:
+        """The model, which `synthesize` can solve for several goals."""
         system = self.system
         if self.labels is not None and tuple(self.labels) != system.state_labels:
             # The plant carries the names to every controller that is made from the model.
@@ -78,11 +101,17 @@ class Problem(Keywords):
         return Model(system, self.grid, self.inputs, self.tau, self.bound, self.measurement_error, **keywords_of(self))
 
     def solve(self, *, progress: bool | None = None) -> Controller:
+        """The `Controller`. `progress` turns the clock and the bars on or off; by default they show on a terminal and
+        in a notebook.
+        """
         with working(progress):
             return synthesize(self.abstract(), self.spec, progress=progress)
 
     def replace(self, *, eta: ArrayLike | None = None, deadzone: ArrayLike | None = None, **changes: Any) -> "Problem":
-        """A copy with other fields. `eta` and `deadzone` rebuild the logarithmic axes: one value, or one per axis."""
+        """A copy with the `changes`, which are any arguments of `Problem`.
+
+        `eta` and `deadzone` rebuild the logarithmic axes: one value, or one per axis.
+        """
         changed = dataclasses.replace(self, **changes)
         if eta is None and deadzone is None:
             return changed
@@ -104,7 +133,7 @@ class Problem(Keywords):
         return cells
 
     def worst_steps(self, controller: Controller) -> int | None:
-        """The worst case from the initial set, in periods, or None if some of it does not win."""
+        """The most periods that `controller` takes from `initial` to its target, or None if some start does not win."""
         cells = self.initial_cells()
         if cells is None or not controller.winning[cells].all():
             return None

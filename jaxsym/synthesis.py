@@ -29,9 +29,20 @@ class Solution:
 
 
 def synthesize(model: Model, spec: Goal, *, progress: bool | None = None) -> Controller:
-    """The controller that meets `spec` from as many cells as `model` allows, which may be none.
+    """The `Controller` that meets a goal from as many cells as the model allows.
 
-    `progress` turns the clock and the bars on or off. By default they show on a terminal and in a notebook.
+    - `model`: from `abstract`.
+    - `spec`: the goal: `Stay`, `Reach`, `ReachAndStay`, `Visit`, `Converge` or `Temporal`. Each also asks that the
+      state stay on the grid, or past an open end.
+    - `progress`: whether to show a clock and bars, on stderr. By default they show on a terminal and in a notebook.
+
+    If no cell wins, that is a result and no error: `controller.diagnosis` names the likely cause.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> js.synthesize(model, js.Reach(js.Box(1, 2), avoid=js.Box(-1.05, -0.55)))
+    Controller(reach, wins 25 of 40 cells, 3 inputs, at most 8 steps)
     """
     with working(progress):
         return solve(model, spec, progress).controller

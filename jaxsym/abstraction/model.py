@@ -30,9 +30,13 @@ from jaxsym.programs.law import Law
 
 
 class Model:
-    """For each cell and input, a box of successor cells. Make one with `abstract`.
+    """For each cell and input, the box of cells in which the state may be next. Make one with `abstract`.
 
-    Boxes are computed when a game or a query first needs them. `table` has them for the cells of `space`.
+    One model serves any number of goals: pass it to `synthesize`. It keeps the arguments of `abstract` as attributes,
+    and `.holds` has the lengths of hold, rising.
+
+    Boxes are computed when a goal or a query first needs them. `.explored`, `.integrated_pairs` and `.stores_boxes` say
+    what has been computed and kept so far.
     """
 
     def __init__(
@@ -132,12 +136,17 @@ class Model:
         path: bool = False,
         acting: ArrayLike | None = None,
     ) -> tuple[Integers, Integers, Mask]:
-        """`(lo, hi, enabled)` for cell indices (..., n) and input indices (...), which broadcast.
+        """`(lo, hi, enabled)`: the first and last cell, on each axis, of the box that the state may be in next.
 
-        `lo` and `hi` are inclusive, and a disabled pair has `lo = 0` and `hi = -1`. On a periodic axis `hi`
-        may run past the last cell: take indices modulo the axis's length. Past an open end is -1, or the length.
-        `hold` is one of `holds`, by default the shortest. With `path`, the box is of the way there.
-        With a delay or a rate limit, `acting` has the index of the input that acts so far: by default the same one.
+        - `cells`, `input_indices`: indices (..., n) and (...), which broadcast.
+        - `hold`: one of `model.holds`, by default the shortest.
+        - `path`: give the box of the way there, and not of its end. That needs holds or `between_samples`.
+        - `acting`: with a delay or a rate limit, the index of the input that acts so far. By default it is the chosen
+          one.
+
+        A pair of a cell and an input that the controller may not use is not `enabled`, and has `lo = 0` and `hi = -1`.
+        On a periodic axis `hi` may run past the last cell: take it modulo the axis's length. The cell past an open end
+        has the index -1, or the length.
         """
         if path and not self.table.layout.has_paths:
             raise ValueError(
@@ -163,7 +172,15 @@ class Model:
         return first, first + width - 1, width[..., 0] > 0
 
     def count_pairs(self, cells: ArrayLike | None = None) -> PairCounts:
-        """Count the pairs that start in the mask `cells`, or in the whole grid."""
+        """Count the pairs of a cell and an input, in the mask `cells` or in the whole grid.
+
+        - `.enabled`: the controller may use them. `.transitions` sums their successor cells.
+        - `.left_grid`: the state may leave the grid.
+        - `.not_finite`: it may be NaN, infinite or off a finite axis's values, or could not be bounded.
+        - `.not_selected`: `mu` or `admissible` rules them out, or the hold is too short for its change of input.
+
+        With a delay or a rate limit, a pair counts once for each input that can be acting.
+        """
         mask = np.ones(self.grid.shape, bool) if cells is None else np.asarray(cells, bool)
         if mask.shape != self.grid.shape:
             raise ValueError(f"cells must be a boolean array of shape {self.grid.shape}, but has shape {mask.shape}.")
@@ -201,20 +218,46 @@ def abstract(
     memory: float | str | None = None,
     devices: Devices = None,
 ) -> Model:
-    """The model of `system` on `grid`, with each of the (M, m) or (M,) `inputs` held for the period `tau`.
+    """The model of a plant on a grid: for each cell and input, the cells in which the state may be a period later.
 
-    - `bound`: how successors are bounded; `Validated()` by default.
-    - `measurement_error`: how far the measured state can be from the true one, on each axis.
-    - `holds`: for how many periods the controller may keep an input: a list of whole numbers, or "auto".
-    - `between_samples`: make safety and avoidance hold at all times, and not only at the samples.
-    - `admissible`: a function `g(x, u)`. An input is applied only where every entry of it is at most 0.
-    - `input_slack`: any input within this distance of an allowed one, on each channel, keeps the guarantee.
-    - `feedback`: a function `law(x, v)`. The inputs are then commands `v`, and the plant gets the law's value.
+    - `system`, `grid`: a `System` and a `Grid`.
+    - `inputs`: those that the controller may pick from, at most 262,144. A list of numbers, or for several channels one
+      row per input, as from `input_grid`, `itertools.product` or `np.meshgrid`. A warning names any of several channels
+      that `f` never reads.
+    - `tau`: the sampling period.
+    - `bound`: how the next state is bounded. By default `Validated()`, which needs nothing but `f`.
+    - `measurement_error`: how far the measured state can be from the true one: one number, or one per axis.
+    - `holds`: for how many periods the controller may keep an input: a list of whole numbers up to 4,096, or "auto".
+      Use "auto" if the state moves less than a few cells in a period. Promises still hold at every sample.
+    - `between_samples`: make safety and avoidance hold at all times, and not only at the samples. The path is bounded
+      by interval arithmetic, whatever the `bound`.
+    - `admissible`: a function `g(x, u)`, for input limits that depend on the state. An input is applied only if every
+      entry of `g` is at most 0: on the whole cell, with the measurement error and the slack, at every sample of a hold,
+      and between samples if that is asked. `g` is given a periodic state wrapped between the axis's ends.
+    - `input_slack`: the guarantee covers every input within this distance of an allowed one: one number, or one per
+      channel. It lets a safety filter pass inputs that are not listed.
+    - `feedback`: a function `law(x, v)`, as an inner loop. The inputs are then commands `v`. At each sample the plant
+      gets the law's value at the measured state, and that is what the controller returns.
     - `delay`: how long after its sample an input takes effect, in the unit of `tau`.
-    - `rate_limit`: from one sample to the next, the input changes by at most this times `tau`, on each channel.
-    - `mu`, `mu_deadzone`: the paper's second quantizer, which thins out each cell's inputs.
-    - `memory`: the most that a device may spend on stored boxes, in bytes or as "2 GB".
-    - `devices`: a list of JAX devices, or "all", to share the pairs.
+    - `rate_limit`: from one sample to the next, the input changes by at most `rate_limit * tau`: one number, or one per
+      channel.
+    - `mu`, `mu_deadzone`: the density and the dead zone of the paper's second quantizer. Of the inputs that take a cell
+      to about the same place, it keeps one. The dead zone is by default the axis's own.
+    - `memory`: the most that a device may spend on stored boxes, in bytes or as "2 GB". Beyond it they are computed
+      anew when they are needed.
+    - `devices`: a list of JAX devices, or "all", which then share the cells.
+
+    Two options that cannot go together raise a `ValueError` that says why.
+
+    The work is done when a goal or a query first needs it, but from `f` as it is now. Only a `jax.pure_callback` inside
+    `f` runs later, so what it reads must not change while the model is in use.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> first, last, enabled = model.successors(grid.locate([0.05]), 2)  # from cell 20, under the input 1
+    >>> first.tolist(), last.tolist()
+    ([22], [23])
     """
     return Model(
         *(system, grid, inputs, tau, bound, measurement_error),

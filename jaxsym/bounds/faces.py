@@ -1,4 +1,4 @@
-"""Proofs, on the host, that a plant cannot cross a face of the grid. docs/guarantees.md has the argument.
+"""Proofs, on the host, that a plant cannot cross a face of the grid. docs/proofs.md has the argument.
 
 Arrays have shape (K, M): each proof is tried in K ways, under each of M inputs.
 """

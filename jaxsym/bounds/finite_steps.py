@@ -1,4 +1,4 @@
-"""Whether a finite state goes from one listed value to another. docs/guarantees.md has the argument."""
+"""Whether a finite state goes from one listed value to another. docs/proofs.md has the argument."""
 
 import numpy as np
 

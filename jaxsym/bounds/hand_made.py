@@ -120,10 +120,14 @@ def _prepared(setting: Setting, steps: int, rule: _Rule, guarantees: bool = True
 
 
 class GrowthBound(Bound):
-    """The centre follows RK4 with `steps` steps a period, and the radius follows `r' = M r + w`.
+    """A bound that you derive by hand, as for SCOTS. Unlike `Validated`, it takes any JAX function as `f`.
 
-    `matrix` is `M`, or a function of `u` that returns it. It must bound the Jacobian of `f`: from above on
-    the diagonal, and in magnitude off it. For a discrete plant `r+ = M r + w`, and all entries bound magnitudes.
+    A cell's centre is integrated, and its radius follows `r' = M r + w`, where `w` bounds the disturbance. For a
+    discrete plant, `r+ = M r + w`.
+
+    - `matrix`: `M`, or a function of `u` that returns it. It must bound the Jacobian of `f`: from above on the
+      diagonal, and in magnitude off it. For a discrete plant, every entry bounds a magnitude.
+    - `steps`: of RK4 in each period. Nothing bounds their error.
     """
 
     def __init__(self, matrix: ArrayLike | Sequence[object] | Callable[[Any], object], steps: int = 5) -> None:
@@ -221,9 +225,13 @@ class _Exponential(Bound):
 
 
 class Lipschitz(_Exponential):
-    """The paper's bound made sound: on every axis, `exp(L tau)` times the level's distance to the farthest face.
+    """The paper's bound, made sound. It is simple, and mostly much looser than `Validated`.
 
-    `L` is a Lipschitz constant of `f` in the infinity norm.
+    The cell's level is integrated. On every axis, the radius is `exp(L tau)` times the level's distance to the cell's
+    farthest face.
+
+    - `L`: a Lipschitz constant of `f`, in the infinity norm.
+    - `steps`: of RK4 in each period. Nothing bounds their error.
     """
 
     def prepare(self, setting: Setting) -> list[Prepared]:
@@ -234,7 +242,13 @@ class Lipschitz(_Exponential):
 
 
 class PaperBound(_Exponential):
-    """Equation 5 of the paper, to the letter. It can miss true successors, so it guarantees nothing."""
+    """Equation 5 of the paper, to the letter. It can miss true successors, so it guarantees nothing, and warns.
+
+    Every axis must be a `log_axis` with no `max_width`.
+
+    - `L`: a Lipschitz constant of `f`, in the infinity norm.
+    - `steps`: of RK4 in each period.
+    """
 
     ignores_position = False
 

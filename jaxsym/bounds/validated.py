@@ -27,7 +27,11 @@ _SIDES_BEYOND = 4  # so far past an open end, a hold is given up
 
 @dataclasses.dataclass(frozen=True)
 class Validated(Bound):
-    """A bound from `f` alone, by interval arithmetic. It covers integration error and rounding."""
+    """The default way to bound where a cell's states go: by interval arithmetic on `f`, with nothing from you.
+
+    It covers the errors of integration and rounding. `precision` is "float64" or "float32". The second is as sound, and
+    pads its boxes more.
+    """
 
     precision: str = "float64"
 

@@ -29,16 +29,24 @@ _LAW_CALLS = 4096
 
 @dataclasses.dataclass(frozen=True)
 class Audit:
-    """What `audit` found. It is true if it found nothing."""
+    """What `audit` found. It is true if it found nothing, as is `.ok`, and printing it says what it found.
 
-    samples: int  # transitions tried on enabled pairs
-    missing: list[MissingTransition]  # the worst few
+    - `samples`: how many transitions were tried. If it is `of_shield`, how many periods were run.
+    - `missing`: the worst few true transitions that the model lacks.
+    - `bound_fault`: how a hand-made bound is too small, or None.
+    - `plant_fault`: how calls of `f` differ from the formula that was read from it, or None.
+    - `controller_fault`: how the controller fails, or None. `controller_checked` says whether one was given.
+    - `unfinished`: how many motions the integrator could not finish. They are not judged to their end.
+    """
+
+    samples: int
+    missing: list[MissingTransition]
     bound_fault: str | None
     controller_fault: str | None
     controller_checked: bool
-    plant_fault: str | None = None  # f is one function when it is called, and another when it is traced
-    unfinished: int = 0  # motions that the integrator could not finish, and that were not judged to their end
-    of_shield: bool = False  # then `samples` counts the periods of true runs
+    plant_fault: str | None = None
+    unfinished: int = 0
+    of_shield: bool = False
 
     @property
     def ok(self) -> bool:
@@ -76,11 +84,22 @@ def audit(
     samples: int | None = None,
     seed: int = 0,
 ) -> Audit:
-    """Look for a true transition that the model lacks, and check a hand-made bound against sampled Jacobians.
+    """A second opinion on a guarantee, from simulation. It can find a fault, but cannot prove that there is none.
 
-    The plant is `f` as it is now. With a `controller`, also recheck its table, and judge true runs of about `samples`
-    periods in all: against `spec` (a problem brings its own), or without one against the controller's own cells.
-    That is 100,000 by default. `audit(shield)` judges true runs of hostile agents, 4,000 periods by default.
+    - `subject`: a `Problem` or a `Model`, in which it looks for a true transition that the model lacks, and tries a
+      hand-made bound against sampled Jacobians. Or a `Shield`, alone, which it runs against hostile agents.
+    - `controller`: with it, the audit also rechecks its table, and judges true runs.
+    - `spec`: the goal by which to judge them. A problem brings its own. With none, the controller's cells stand in.
+    - `samples`: about how many transitions to try, and periods to run: 100,000 by default, and 4,000 for a shield.
+    - `seed`: of the random draws.
+
+    The plant is `f` as it is now. Returns an `Audit`, which is true if nothing was found.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> problem = js.Problem(plant, grid, [-1, 0, 1], 0.2, js.Stay(js.Box(-2, 2)))
+    >>> js.audit(problem, problem.solve(), samples=1000).ok
+    True
     """
     if isinstance(subject, Shield):
         if controller is not None or spec is not None:

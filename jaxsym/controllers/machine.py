@@ -25,7 +25,7 @@ Kind = TypeVar("Kind", bound="Machine")
 
 
 class OutsideWinningSetError(ValueError):
-    """The controller was asked about a state for which it has no input."""
+    """A controller or a shield was asked about a state for which it has no input. `.contains(x)` tests for that."""
 
 
 class Move(NamedTuple):
@@ -176,14 +176,18 @@ class Machine(Stepper):
         return kind(*(getattr(self, field.name) for field in dataclasses.fields(self)))
 
     def contains(self, x: ArrayLike, memory: ArrayLike = 0) -> Array:
-        """Whether the state (n,), or each of the states (..., n), is in the winning set."""
+        """Whether the state `x` (n,), or each of the states (..., n), is in the winning set.
+
+        That is for the start of a run. For a later sample, pass the run's `memory`.
+        """
         return self.move(memory, x).known
 
     @standard_promotion()
     def allowed(self, x: ArrayLike, memory: ArrayLike = 0) -> Array:
-        """A mask (..., M) of the inputs that keep the guarantee at `x`, each if it is held for long enough.
+        """A mask (..., M) of the listed inputs that keep the guarantee at `x`, each if it is held for long enough.
 
-        Under a rate limit, they are the inputs to ramp to. Once a final law has taken over, the mask is empty.
+        `memory` is the run's, by default that of its start. Under a rate limit, these are the inputs to ramp to. Once
+        the law of `Converge` has taken over, the mask is empty.
         """
         move = self.move(memory, x)
         inputs = self._inputs_of(move.allowed)
@@ -197,12 +201,10 @@ class Machine(Stepper):
         return actions.reshape(*octets.shape[:-1], len(self.holds), len(self.inputs)).any(axis=-2)
 
     def __call__(self, x: ArrayLike, memory: ArrayLike | None = None, *, wanted: ArrayLike | None = None) -> Array:
-        """The allowed input of least norm, (m,) or (..., m).
+        """The input for the state `x`, as `step` gives it, for a controller that needs no memory.
 
-        With `wanted` it is a safety filter. It returns that wish if it is within `input_slack` of an allowed input,
-        and otherwise the nearest input that is. A NaN wish is an error in an eager call, and ignored in a traced one.
-
-        Outside the winning set, an eager call raises `OutsideWinningSetError` and a traced call gives NaN.
+        With holds, a delay, a rate limit, `Converge` or a formula that must remember, this raises `ValueError` unless
+        you pass the `memory`: use `start`. `wanted` is a wish to filter.
         """
         if memory is None and (what := self._remembers()):
             raise ValueError(
@@ -230,7 +232,9 @@ class Machine(Stepper):
         return None
 
     def start(self, acting: ArrayLike | None = None) -> Run:
-        """A function `u = run(x)` that keeps the memory. Call it once at every sample, with a state or a batch.
+        """A function `u = run(x)` or `run(x, wanted=wish)` that calls `step`, and keeps the memory.
+
+        Call it once at every sample, with a state or a batch of states.
 
         With a delay or a rate limit, `acting` is the listed input (m,) or (..., m) that acts as the run starts. By
         default it is the one of least norm. `run.memory` is then the memory for `step` and `contains`.
@@ -243,7 +247,23 @@ class Machine(Stepper):
         return Run(self, self.packing.pack(Memory(0 * index, index, 0 * index, 0 * index)))
 
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
-        """The pure form `(memory, x) -> (memory, u)`, for `lax.scan`. It takes batches too, and a wish to filter."""
+        """One sample: returns the next memory and the input. It is pure, so it works under `jit`, `vmap` and
+        `lax.scan`.
+
+        - `memory`: what the last call returned. Start from `controller.initial_memory`, which is 0.
+        - `x`: the measured state (n,), or states (..., n).
+        - `wanted`: another controller's wish, (m,) or (..., m). Without it, the result is the allowed input of least
+          norm.
+
+        A wish within `input_slack` of an allowed input comes back bit for bit. Any other becomes the nearest input that
+        is, by Euclidean distance; a tie goes to the listed input of least norm. During a hold, only the held input is
+        allowed. The whole guarantee holds behind this filter, so under `Reach` only wishes that make progress pass, and
+        `Stay` leaves the most freedom.
+
+        Outside the winning set, a plain call raises `OutsideWinningSetError`, and a NaN wish raises `ValueError`. Under
+        a JAX transformation the first gives NaN and the second is ignored, and a wish is first rounded to JAX's float
+        type.
+        """
         move = self.move(memory, x, wanted=wanted)
         if not is_traced(move.known) and not move.known.all():
             raise OutsideWinningSetError(self._why_outside(self.grid.states(x), np.asarray(move.known)))

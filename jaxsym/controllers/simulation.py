@@ -20,17 +20,23 @@ _TOLERANCE = 1e-8
 
 
 class Trajectories(NamedTuple):
-    """Runs of T periods. The leading axes are those of the starts.
+    """What `simulate` gives: runs of T periods. The leading axes of each array are those of the starts.
 
-    A run stops when its task is done, as a `Reach` is in its target: its state is then held, and its inputs are NaN.
-    A run that leaves the winning set, diverges or cannot be integrated is NaN from there on: see `failure`.
+    - `times` (T + 1,): of the samples.
+    - `states` (..., T + 1, n): the true ones. Angles are not wrapped.
+    - `inputs` (..., T, m): as the controller returned them.
+    - `reached` (..., T + 1): how many targets have been reached so far.
+    - `arrival` (...): the first sample at which every target has been reached, or -1.
+
+    A run stops when its task is done, as a `Reach` is in its target: its state is then held, and its inputs are NaN. A
+    run that leaves the winning set, diverges or cannot be integrated is NaN from there on: see `failure`.
     """
 
-    times: np.ndarray  # (T + 1,)
-    states: np.ndarray  # (..., T + 1, n); angles are not wrapped
-    inputs: np.ndarray  # (..., T, m)
-    reached: np.ndarray  # (..., T + 1): how many targets have been reached so far
-    arrival: np.ndarray  # (...): the first sample at which every target has been reached, or -1
+    times: np.ndarray
+    states: np.ndarray
+    inputs: np.ndarray
+    reached: np.ndarray
+    arrival: np.ndarray
 
     @property
     def failure(self) -> np.ndarray:
@@ -59,17 +65,33 @@ def simulate(
     acting: ArrayLike | None = None,
     wanted: ArrayLike | Function | None = None,
 ) -> Trajectories:
-    """Run the closed loop from a state (n,) or states (..., n), in at least `substeps` steps a period.
+    """Run the true plant under a controller, from many starts at once. Returns `Trajectories`.
 
-    Each run chooses its steps by an error estimate. A `GuaranteeWarning` tells of runs that fail.
+    - `system`: the plant, which may differ from the model's. It gets each input after the controller's delay.
+    - `controller`: a `Controller` or a `Shield`.
+    - `starts`: a state (n,), or states (..., n), in the winning set.
+    - `periods`: how many to run.
+    - `noise`: each period draws the disturbance, an uncertain `w` and the measurement error anew: from the corners of
+      their boxes ("extreme"), from anywhere in them ("uniform"), or the middle ("none"). `seed` sets the draws.
+    - `measurement_error`: its bound. By default there is none, even if the model has one.
+    - `tau`: the period. Only a controller from SCOTS needs it.
+    - `substeps`: the least number of integration steps in a period. Raise it if `f` has a feature so narrow that a step
+      could pass over it.
+    - `acting`: with a delay or a rate limit, the listed input that acts at the start.
+    - `wanted`: wishes for the controller to filter: an array that broadcasts to (..., periods, m), or a function
+      `wanted(x)` of the measured state.
 
-    The system's disturbance, its uncertain `w` and the `measurement_error` are drawn anew each period: from the
-    corners of their boxes (`noise="extreme"`), from all of them ("uniform"), or the middle ("none"). `tau` is needed
-    only for an imported controller. The plant gets each input after the controller's delay, and `acting` is as for
-    `controller.start`.
+    Each run chooses its steps so that their estimated error is 1e-8 of the state, with implicit steps where the plant
+    is stiff. Where that takes hundreds of steps in a period, as in a sliding motion, steps under `tau / 1000` may err
+    by 1e-5 of the grid's side. A run that leaves the winning set, diverges, or needs more than about 40,000 steps in a
+    period is NaN from there on. A `GuaranteeWarning` then says how many did, which was first, and when.
 
-    The controller may be a shield. `wanted` has the wishes that it filters: an array that broadcasts to
-    (..., periods, m), or a function `wanted(x)` of the measured state.
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> controller = js.synthesize(model, js.Reach(js.Box(1, 2)))
+    >>> js.simulate(plant, controller, starts=[[-1.1], [0.1]], periods=20).arrival.tolist()
+    [9, 4]
     """
     if not isinstance(system, System) or not isinstance(controller, Stepper):
         raise TypeError(

@@ -1,4 +1,4 @@
-"""One validated sub-step of length `h`. The numbered steps are those of docs/guarantees.md."""
+"""One validated sub-step of length `h`. The numbered steps are those of docs/proofs.md."""
 
 import functools
 from typing import NamedTuple

@@ -35,7 +35,7 @@ SUMMARIES = {
 
 
 def load(name: str) -> Problem:
-    """The example problem of that name."""
+    """The `Problem` of the example called `name`. `SUMMARIES` has the names, as does `jaxsym examples`."""
     if name not in SUMMARIES:
         raise ValueError(f"There is no example named {name!r}. Choose from {', '.join(SUMMARIES)}.")
     return _module(name).problem

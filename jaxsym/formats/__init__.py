@@ -38,9 +38,13 @@ def read(path: FilePath, max_bytes: int) -> Machine:
 def export(
     controller: Machine | Shield, path: FilePath, format: str | None = None, *, name: str = "controller"
 ) -> None:
-    """Write C99 source ("c"), whose identifiers start with `name`, or a SCOTS v0.2 controller ("scs").
+    """Write a controller as C source, or for SCOTS.
 
-    By default the file's extension gives the format.
+    - `controller`: a `Controller`. A shield is refused, since it needs `f` at run time.
+    - `path`: the file to write.
+    - `format`: "c" for one file of C99 with no heap, or "scs" for SCOTS v0.2. By default the file's extension says.
+    - `name`: the start of the C identifiers, as in `name_step` and `name_filter`. The file's first comment says how to
+      call those.
     """
     if isinstance(controller, Shield):
         controller.save(path)  # which says why not

@@ -20,11 +20,14 @@ Open: TypeAlias = bool | Literal["lo", "hi"]
 
 
 class Axis:
-    """Cells between increasing `edges`.
+    """One axis of a grid, with cells between edges of your own. `uniform_axis` and `log_axis` make the usual ones.
 
-    An edge belongs to the cell nearer `center` if there is one, and otherwise to the cell above it.
-    On a periodic axis the last edge is the first again.
-    `open` is True, "lo" or "hi" if a run may leave through both ends or that one, and not lose by that alone.
+    - `edges`: rising numbers, from one end of the axis to the other.
+    - `periodic`: if true, the last edge is the first one again, as for an angle.
+    - `center`: a state on an edge belongs to the cell nearer this. With no centre, it belongs to the cell above.
+    - `open`: "lo", "hi", or True for both. To leave the grid is to lose, except through such an end.
+
+    It has `.lo`, `.hi`, `.edges`, `.widths`, `.midpoints`, and the number of `.cells`.
     """
 
     quantizer: LogQuantizer | None = None  # set on the axes that `log_axis` makes
@@ -114,10 +117,12 @@ class Axis:
         return _checks.frozen(np.where(owned_below, np.nextafter(self.edges, np.inf), self.edges))
 
     def split(self, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> "Axis":
-        """Split the chosen cells (indices or a mask; all by default) and keep every other edge.
+        """The axis with some cells split, and every other edge kept.
 
-        With `logarithmic`, the new edges are in equal ratios of their distance from the centre.
-        A cell that holds the centre has no such ratio and is split evenly.
+        - `cells`: which to split, as indices or a mask. By default all.
+        - `parts`: into how many.
+        - `logarithmic`: put the new edges in equal ratios of their distance from the centre, and not at equal steps. A
+          cell that holds the centre has no such ratio, and is split evenly.
         """
         parts = _checks.count("parts", parts)
         try:
@@ -155,7 +160,17 @@ def _refuse_huge(cells: float, fix: str) -> None:
 
 
 def uniform_axis(lo: float, hi: float, cells: int, periodic: bool = False, open: Open = False) -> Axis:
-    """`cells` equal cells from `lo` to `hi`. A run may leave through an `open` end: "lo", "hi", or True for both."""
+    """An axis of equal cells. A state on an edge belongs to the cell above it.
+
+    - `lo`, `hi`: the ends.
+    - `cells`: how many there are.
+    - `periodic`: if true, `hi` is `lo` again, as for an angle. `f` must then repeat along the axis.
+    - `open`: "lo", "hi", or True for both. To leave the grid is to lose, except through such an end.
+
+    >>> import jaxsym as js
+    >>> js.uniform_axis(-1, 1, 4).edges.tolist()
+    [-1.0, -0.5, 0.0, 0.5, 1.0]
+    """
     lo, hi = _checks.span(lo, hi)
     cells = _checks.count("cells", cells)
     _refuse_huge(cells, "Use fewer cells.")
@@ -171,9 +186,19 @@ def log_axis(
     max_width: float | None = None,
     open: Open = False,
 ) -> Axis:
-    """The logarithmic quantizer's cells about `center`, cut off at `lo` and `hi`.
+    """An axis whose cells grow with their distance from a centre. Use it for precision near one point.
 
-    Outside the dead zone, cells stop growing at `max_width`. `open` is as for `uniform_axis`.
+    - `lo`, `hi`: the ends, at which the cells are cut off.
+    - `eta`: between 0 and 1. Each cell is `(1 + eta) / (1 - eta)` times as wide as the one before, so a smaller `eta`
+      gives more cells.
+    - `deadzone`: the middle cell is `center - deadzone` to `center + deadzone`.
+    - `center`: the point of precision. A state on an edge belongs to the cell nearer to it.
+    - `max_width`: outside the dead zone, cells stop growing at this width. A sweep over `eta` keeps it.
+    - `open`: "lo", "hi", or True for both. To leave the grid is to lose, except through such an end.
+
+    >>> import jaxsym as js
+    >>> js.log_axis(-1, 1, eta=1 / 3, deadzone=0.25).edges.round(3).tolist()
+    [-1.0, -0.5, -0.25, 0.25, 0.5, 1.0]
     """
     lo, hi = _checks.span(lo, hi)
     center = _checks.number("center", center)
@@ -204,7 +229,14 @@ def _capped(distances: Floats, max_width: float, reach: float) -> Floats:
 
 
 def input_grid(*channels: ArrayLike) -> Floats:
-    """Every combination of the channels' values, as (M, m). The last channel changes fastest."""
+    """The inputs of a plant with several channels: every combination of their values.
+
+    `channels` has a list of values for each. The result has one row per input, and its last column changes fastest.
+
+    >>> import jaxsym as js
+    >>> js.input_grid([-1, 1], [0, 5]).tolist()
+    [[-1.0, 0.0], [-1.0, 5.0], [1.0, 0.0], [1.0, 5.0]]
+    """
     values = [np.atleast_1d(_checks.floats("a channel", channel)) for channel in channels]
     if not values or any(v.ndim > 1 or not v.size or not np.isfinite(v).all() for v in values):
         raise ValueError("Give a flat list of finite values for each channel: input_grid([-1, 0, 1], [0, 5]).")
@@ -212,5 +244,9 @@ def input_grid(*channels: ArrayLike) -> Floats:
 
 
 def log_inputs(lo: float, hi: float, eta: float, deadzone: float, center: float = 0.0) -> Floats:
-    """Logarithmically spaced inputs: `center` and the edges of the same `log_axis`."""
+    """Values for one channel that lie close together near `center`, as the small cells of a `log_axis` need.
+
+    They run from `lo` to `hi`. The two nearest to the centre are `deadzone` from it, and each further one is `(1 + eta)
+    / (1 - eta)` times as far. The centre is one of them.
+    """
     return np.union1d(log_axis(lo, hi, eta, deadzone, center).edges, np.clip(center, lo, hi))

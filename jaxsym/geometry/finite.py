@@ -99,9 +99,16 @@ def _checked(given: ArrayLike) -> Floats:
 
 
 def finite_axis(values: ArrayLike, periodic: bool = False) -> Axis:
-    """An axis for a state that takes only these rising `values`: a mode, a gear, a counter or a clock.
+    """An axis for a state that takes only some values: a mode, a gear, a counter or a clock.
 
-    A mode has the rate 0 in `f`, and changes in `System(..., jump=)`. A clock has the rate 1, and the values
-    `tau * np.arange(count)`. If it is `periodic`, the first value follows the last, as for a timetable.
+    - `values`: rising numbers, which the axis keeps as `.values`.
+    - `periodic`: if true, the first value follows the last, as in a timetable. They must then be evenly spaced.
+
+    A mode has the rate 0 in `f`, and changes in `System(..., jump=)`. A clock has the rate 1, and its values are `tau`
+    apart.
+
+    >>> import numpy as np, jaxsym as js
+    >>> js.finite_axis(0.25 * np.arange(4), periodic=True)
+    finite_axis([0, 0.25, 0.5, 0.75], periodic=True)
     """
     return FiniteAxis(values, periodic)

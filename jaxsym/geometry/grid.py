@@ -23,7 +23,18 @@ if TYPE_CHECKING:
 
 
 class Grid:
-    """The cells of a box of states. Arrays over the cells have the shape `grid.shape`."""
+    """The states that a controller covers, cut into cells. A run that leaves the grid loses, except at an open end.
+
+    `axes` has one axis for each entry of the state, from `uniform_axis`, `log_axis`, `finite_axis` or `Axis`.
+
+    It has `.axes`, their `.edges`, the corners `.lo` and `.hi`, and `.size` cells. Arrays over the cells have its
+    `.shape`.
+
+    >>> import jaxsym as js
+    >>> grid = js.Grid([js.uniform_axis(0, 1, 10), js.uniform_axis(-2, 2, 8)])
+    >>> grid.shape, grid.locate([0.25, 1.9]).tolist()
+    ((10, 8), [2, 7])
+    """
 
     def __init__(self, axes: Iterable[Axis] | Axis) -> None:
         self.axes: tuple[Axis, ...] = tuple(axes) if isinstance(axes, Iterable) else (axes,)
@@ -95,7 +106,7 @@ class Grid:
 
     @standard_promotion()
     def locate(self, x: ArrayLike) -> Any:
-        """Cell indices (..., n) of states (..., n), with -1 on an axis where `x` is outside or NaN."""
+        """The cell indices (..., n) of the states `x` (..., n), with -1 on an axis where `x` is outside or NaN."""
         states = self.states(x)
         xp = jnp if is_traced(states) else np
         return xp.stack([_locate(xp, axis, states[..., i]) for i, axis in enumerate(self.axes)], axis=-1)
@@ -119,7 +130,7 @@ class Grid:
         return states
 
     def bounds(self, cells: ArrayLike) -> tuple[Floats, Floats]:
-        """The lower and upper corners (..., n) of the cells with indices (..., n)."""
+        """The lower and upper corners (..., n) of the `cells`, which are given by their indices (..., n)."""
         cells = np.asarray(cells)
         lo, hi = (np.stack([a.faces[k][cells[..., i]] for i, a in enumerate(self.axes)], -1) for k in (0, 1))
         return lo, hi
@@ -135,7 +146,13 @@ class Grid:
         return float(functools.reduce(np.matmul, widths[1:], last))
 
     def split(self, axis: int, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> "Grid":
-        """The grid with chosen intervals of one axis split, as by `Axis.split`."""
+        """The grid with some intervals of one axis split, and every other edge kept.
+
+        - `axis`: the axis's number.
+        - `cells`: which of its intervals to split, as indices or a mask. By default all.
+        - `parts`: into how many.
+        - `logarithmic`: put the new edges in equal ratios of their distance from the axis's centre.
+        """
         if axis not in range(self.ndim):
             raise ValueError(f"axis must be from 0 to {self.ndim - 1}, but got {axis!r}.")
         return Grid(a.split(cells, parts, logarithmic) if i == axis else a for i, a in enumerate(self.axes))

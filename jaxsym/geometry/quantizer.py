@@ -19,9 +19,10 @@ Values = TypeVar("Values", jax.Array, np.ndarray)
 
 @dataclasses.dataclass(frozen=True)
 class LogQuantizer:
-    """One cell `[-a, a]` with level 0, then cells `(a r^k, a r^(k+1)]` with level `(1 + eta) a r^k`.
+    """The paper's quantizer, which rounds a number to the level of its cell. Call it for that level.
 
-    Here `a` is the dead zone and `r = (1 + eta) / (1 - eta)`. Negative values are mirrored.
+    With `a` the `deadzone` and `r = (1 + eta) / (1 - eta)`, it has one cell `[-a, a]` with level 0, and then cells `(a
+    r^k, a r^(k+1)]` with level `(1 + eta) a r^k`. Negative values are mirrored. `eta` lies between 0 and 1.
     """
 
     eta: float
@@ -33,7 +34,10 @@ class LogQuantizer:
 
     @classmethod
     def from_first_level(cls, eta: float, d: float, lattice_dimension: int = 1) -> "LogQuantizer":
-        """The paper's Definition 4, with first level `d`. Its lattice in n dimensions has `d / sqrt(n)`."""
+        """The quantizer of the paper's Definition 4, with the density `eta` and the first level `d`.
+
+        For the paper's lattice in several dimensions, `d` is divided by the root of `lattice_dimension`.
+        """
         first = _checks.positive("d", d) / math.sqrt(_checks.count("lattice_dimension", lattice_dimension))
         return cls(eta, first / (1 + _checks.density("eta", eta)))
 

@@ -31,12 +31,12 @@ class Set(abc.ABC):
     __array_ufunc__ = None  # so that `mask & box` reaches __rand__
 
     def inside(self, grid: Grid, margin: ArrayLike | None = None) -> Mask:
-        """The cells that, widened by `margin`, lie wholly in the set."""
+        """A mask of the cells of `grid` that lie wholly in the set, even if they are widened by `margin`."""
         self.check(grid)
         return self._cells(grid, _checks.per_axis("margin", margin, grid.ndim), whole=True)
 
     def touching(self, grid: Grid, margin: ArrayLike | None = None) -> Mask:
-        """The cells that, widened by `margin`, may share a point with the set."""
+        """A mask of the cells of `grid` that may share a point with the set, once they are widened by `margin`."""
         self.check(grid)
         return self._cells(grid, _checks.per_axis("margin", margin, grid.ndim), whole=False)
 
@@ -53,10 +53,11 @@ class Set(abc.ABC):
 
     @abc.abstractmethod
     def contains(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike = 0.0) -> Mask:
-        """Whether the set holds each of the states `x` (..., n), with no use of the cells. None holds a NaN.
+        """Whether the set holds each of the states `x` (..., n). No set holds a NaN.
 
-        A positive `tolerance` (one number, or one per axis) grows the set, and a negative one shrinks it.
-        The parts of a combination grow or shrink one by one.
+        This tests states and not cells: `grid` says which axes are periodic or finite. A positive `tolerance` (one
+        number, or one per axis) grows the set, and a negative one shrinks it. The parts of a combination grow or shrink
+        one by one.
         """
 
     def _query(self, grid: Grid, x: ArrayLike, tolerance: ArrayLike) -> tuple[Floats, Floats]:
@@ -116,9 +117,25 @@ def _if_ranges(first: Floats, second: Floats) -> str:
 
 
 class Box(Set):
-    """The closed box from `lo` to `hi`. Bounds may be infinite.
+    """The set of states from the corner `lo` to the corner `hi`, its faces included.
 
-    On a periodic axis a bound may run past the seam, and an infinite one means that end of the axis.
+    Each corner has one entry per axis. For no bound, use `-np.inf` or `np.inf`. `more` only catches a common mistake,
+    which is to give one range per axis.
+
+    On a periodic axis, an infinite bound means that end of the axis, and the seam belongs to both ends. To cross the
+    seam, let `hi` run past it. Unclear bounds are refused there, such as `Box(5, inf)` or `Box(-1e9, 0)` on `[-pi,
+    pi]`.
+
+    Sets combine with `&`, `|` and `~`. A boolean array of `grid.shape` is a set too. It may have length 1 on the axes
+    that it does not depend on, as in `walls[:, :, None]`.
+
+    A cell counts as safe, or as a target, only if it lies wholly inside the set. It counts as an obstacle if it so much
+    as touches the set. A bound within 16 roundings of a cell's edge counts as on that edge.
+
+    >>> import jaxsym as js
+    >>> grid, box = js.Grid([js.uniform_axis(0, 4, 4)]), js.Box([0.5], [2.5])
+    >>> box.inside(grid).tolist(), box.touching(grid).tolist()
+    ([False, True, False, False], [True, True, True, False])
     """
 
     def __init__(self, lo: ArrayLike, hi: ArrayLike | None = None, *more: ArrayLike) -> None:

@@ -26,7 +26,15 @@ from jaxsym.programs.law import FinalLaw
 
 
 class Converge(Goal):
-    """Tend to `point`, and keep out of `avoid`. Near the point, a proved linear law takes over from the table."""
+    """The goal to tend to a point. Near it, a linear law that jaxsym designs and proves takes over from the table.
+
+    - `point`: a state strictly inside the grid, at which some input strictly within the listed ones' range holds the
+      plant still. `f` must be smooth there.
+    - `avoid`: a set that the state must keep out of.
+
+    `controller.steps` counts the periods until the law takes over. With a disturbance, the state tends to a small box
+    that `controller.guarantee` states. Run the controller with `controller.start()` or `controller.step`.
+    """
 
     def __init__(self, point: ArrayLike, avoid: Set | None = None) -> None:
         self.point = _checks.frozen(np.atleast_1d(_checks.floats("point", point)))

@@ -31,10 +31,21 @@ class ToTarget(Spec):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Reach(ToTarget):
-    """Reach `target` in the least worst-case time, and keep out of `avoid` until then.
+    """The goal to reach a set, in the least worst-case time. Nothing is promised after that.
 
-    `cost(x, u) >= 0` is a function that is paid at each sample before the target. With it, the controller lowers
-    the worst-case total in place of the time, and `controller.cost` bounds that total for each cell.
+    - `target`: a `Box`, a `Sublevel`, a boolean array over the cells, or a combination.
+    - `avoid`: a set that the state must keep out of until then.
+    - `cost`: a function `cost(x, u) >= 0`, which is paid at each sample before the target. The controller then lowers
+      the worst-case total in place of the time, and `controller.cost` bounds that total for each cell. Time only breaks
+      ties: add a constant to the cost to trade it against time. Finer cells, or holds, bring the total nearer to the
+      least that the plant allows.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> controller = js.synthesize(model, js.Reach(js.Box(1, 2)))
+    >>> int(controller.steps[tuple(grid.locate([0.05]))])  # periods, at worst
+    5
     """
 
     cost: Function | None = None

@@ -9,7 +9,21 @@ from jaxsym.goals.spec import Front, Play, Setback
 
 
 class ReachAndStay(ToTarget):
-    """Reach the part of `target` that can be held, in the least worst-case time, and stay there."""
+    """The goal to reach a set, and stay in it for ever.
+
+    - `target`: a `Box`, a `Sublevel`, a boolean array over the cells, or a combination. Make it several cells wide on
+      each axis.
+    - `avoid`: a set that the state must keep out of.
+
+    The state may not be able to stay in all of the target. `controller.targets` has the part in which it can, and
+    `controller.steps` the least worst-case number of periods to that part.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> problem = js.Problem(plant, grid, [-2, 0, 2], 0.2, js.ReachAndStay(js.Box(-0.5, 0.5)))
+    >>> problem.solve()([0.6]).tolist()
+    [-2.0]
+    """
 
     kind = "reach_and_stay"
 

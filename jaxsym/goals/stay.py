@@ -15,9 +15,18 @@ from jaxsym.goals.spec import Play, Setback, Spec, optional_set
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stay(Spec):
-    """Stay in `safe` for ever, or until a sample lies in `until`. That sample need not be safe, and none after it.
+    """The goal to stay in a set. The controller allows every input that keeps this, so it makes a good safety filter.
 
-    `until=grid.beyond` lets a run end by leaving through an open end. A set that reads a clock gives a horizon.
+    - `safe`: a `Box`, a `Sublevel`, a boolean array over the cells, or a combination.
+    - `until`: a set. Without it, the state stays for ever. With it, nothing is promised from the first sample that lies
+      in it, and that sample need not be safe. `grid.beyond` lets a run end by leaving through an open end, and a set
+      that reads a clock gives a time limit.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> problem = js.Problem(plant, grid, [-1, 0, 1], 0.2, js.Stay(js.Box(-2, 2)))
+    >>> problem.solve().contains([[0.5], [1.5]]).tolist()  # from 1.5, no input is strong enough
+    [True, False]
     """
 
     safe: Set

@@ -22,9 +22,17 @@ from jaxsym.programs.snapshot import in_float64
 
 
 class Sublevel(Set):
-    """The states where `g(x) <= 0`. If `g` returns a vector, every entry must be at most 0.
+    """The set of states where `g(x) <= 0`, such as a disc. It can be used wherever a `Box` can.
 
-    A cell on which `g` is undefined is not inside, and counts as touching.
+    `g` is written as a plant's `f` is. If it returns a vector, every entry must be at most 0. It is given a periodic
+    state wrapped between the axis's ends. A cell on which `g` is undefined is not inside the set, and counts as
+    touching it.
+
+    >>> import jaxsym as js
+    >>> disc = js.Sublevel(lambda x: x[0] ** 2 + x[1] ** 2 - 1)
+    >>> grid = js.Grid([js.uniform_axis(-2, 2, 8)] * 2)
+    >>> int(disc.inside(grid).sum())
+    4
     """
 
     def __init__(self, g: Callable[[jax.Array], ArrayLike]) -> None:

@@ -28,9 +28,20 @@ class _Meaning(NamedTuple):
 
 
 class Temporal(Spec):
-    """Satisfy `formula`, which speaks of the `sets` by their names, and is read at the samples.
+    """The goal to satisfy a formula of linear temporal logic, which is read at the samples.
 
-    It is in Spot's syntax, as in `Temporal("(!door U key) & G F dock", door=..., key=..., dock=...)`.
+    - `formula`: in Spot's syntax. `F p` is "at some sample", `G p` "at every sample", `X p` "at the next", `p U q` "p
+      until q", and `F[0:20] p` "within 20 samples". They combine with `!`, `&`, `|` and `->`.
+    - `sets`: a keyword for each name in the formula, with its set.
+
+    Run the controller with `controller.start()` or `controller.step`, which keep how far the goal has come.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> goal = js.Temporal("(!door U key) & F door", key=js.Box(-2, -1), door=js.Box(1, 2))
+    >>> js.synthesize(model, goal).start()([0.5]).tolist()  # first to the key
+    [-1.0]
     """
 
     def __init__(self, formula: str, **sets: Set | ArrayLike) -> None:
@@ -40,7 +51,11 @@ class Temporal(Spec):
 
     @classmethod
     def from_hoa(cls, text_or_path: FilePath, **sets: Set | ArrayLike) -> "Temporal":
-        """Be accepted by a deterministic automaton in the HOA format, whose propositions name the `sets`."""
+        """The goal to be accepted by a deterministic automaton.
+
+        - `text_or_path`: the automaton in the HOA format, or its file.
+        - `sets`: a keyword for each of its propositions, with its set.
+        """
         return Accepted(hoa.text_of(text_or_path), sets)
 
     def _define(self, text: str, sets: Mapping[str, Set | ArrayLike]) -> None:

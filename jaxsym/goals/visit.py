@@ -17,7 +17,22 @@ from jaxsym.goals.spec import Front, Play, Setback, Spec, leg_names, optional_se
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Visit(Spec):
-    """Visit `sets` in order, in the least worst-case time for the whole sequence; with `repeat`, for ever."""
+    """The goal to visit sets in order, in the least worst-case time for the whole sequence.
+
+    - `sets`: a list of sets. One sample can count for several in a row.
+    - `avoid`: a set that the state must keep out of.
+    - `repeat`: go round for ever. Otherwise nothing is promised after the last set.
+
+    The controller must remember how far it has come, so run it with `controller.start()` or `controller.step`.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> model = js.abstract(plant, grid, [-1, 0, 1], tau=0.25)
+    >>> patrol = js.synthesize(model, js.Visit([js.Box(1, 2), js.Box(-2, -1)], repeat=True))
+    >>> run = patrol.start()
+    >>> [run(x).item() for x in (0.85, 1.1, 0.85)]  # it turns round once it has been in the first set
+    [1.0, -1.0, -1.0]
+    """
 
     sets: Sequence[Set]
     avoid: Set | None = None

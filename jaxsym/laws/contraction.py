@@ -1,4 +1,4 @@
-"""A proof that a linear law makes the sampled loop contract near a point. docs/guarantees.md has the argument."""
+"""A proof that a linear law makes the sampled loop contract near a point. docs/proofs.md has the argument."""
 
 import dataclasses
 import math

@@ -1,4 +1,4 @@
-"""Regions around a point that a sampled loop never leaves. docs/shields.md has the argument.
+"""Regions around a point that a sampled loop never leaves. docs/proofs.md has the argument.
 
 A region is an ellipsoid for each group of axes that move together, such as a drone's height and its rate of climb.
 One ellipsoid for all would have to be several times as wide.

@@ -1,6 +1,6 @@
 """Stopping a plant that no linear law can hold at a point, such as a car: it stays wherever it has stopped.
 
-Nothing brings it back, so all that it still moves must add up to a bounded distance. docs/shields.md has the argument.
+Nothing brings it back, so all that it still moves must add up to a bounded distance. docs/proofs.md has the argument.
 """
 
 import dataclasses

@@ -23,13 +23,27 @@ Function: TypeAlias = Callable[..., ArrayLike | Sequence[ArrayLike]]  # of vecto
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class System:
-    """The plant `x' = f(x, u) + d`, or `x+ = f(x, u) + d` if it is `discrete`.
+    """The plant `x' = f(x, u) + d`, where `d` is an unknown disturbance.
 
-    `f` is a pure function of 1-D arrays, written with NumPy, `math` or `jax.numpy`.
-    `disturbance` bounds `abs(d)`: one number, or one per axis.
-    With `uncertain`, the function is `f(x, u, w)`, and `w` is any signal within that box.
-    With `jump`, the state becomes `jump(x, u)` at each sample, once the controller has read it: a change of mode, or a
-    reset. For an uncertain plant that is `jump(x, u, w)`.
+    - `f`: a function of the state and the input, which are 1-D arrays. It returns one rate per axis. It may use NumPy,
+      `math`, `if` or `jax.numpy`, but may not draw random numbers or remember anything.
+    - `disturbance`: a bound on `abs(d)`: one number, or one per axis. By default 0.
+    - `discrete`: if true, `f(x, u) + d` is the next state and not a rate. `tau` then only scales reported times.
+    - `uncertain`: a `Box`. The function is then `f(x, u, w)`, and `w` is any signal within the box, such as a mass or a
+      wind. This wins more than the same doubt as a `disturbance`, since it uses how `w` enters `f`.
+    - `jump`: a function `jump(x, u)`, or `jump(x, u, w)` for an uncertain plant. At each sample, once the controller
+      has read the state, the state becomes its value. Use it for a change of mode, or a reset.
+    - `state_labels`, `input_labels`: names, for pictures.
+    - `period`: a discrete plant's sampling period. If it is given, `tau` must equal it.
+
+    jaxsym works in float64, and changes no global setting of JAX. A constant made with `jnp.array` outside `f` is
+    float32 by JAX's default: make it with NumPy to keep all its digits.
+
+    >>> import numpy as np, jaxsym as js
+    >>> def pendulum(x, u, w):
+    ...     return [x[1], -9.81 * np.sin(x[0]) + u[0] / w[0]]
+    >>> js.System(pendulum, disturbance=[0, 0.1], uncertain=js.Box([0.9], [1.1]))
+    System(pendulum, disturbance=[0.0, 0.1], uncertain=Box([0.9], [1.1]))
     """
 
     f: Function
@@ -69,9 +83,12 @@ class System:
     def from_control(
         cls, plant: object, params: Mapping[str, object] | None = None, disturbance: ArrayLike | None = None
     ) -> "System":
-        """From python-control: a `StateSpace`, a time-invariant `NonlinearIOSystem`, or an interconnection of them.
+        """The plant of a python-control model, with the names of its states and inputs, and its period.
 
-        `params` overrides the plant's own. Outputs are ignored: a controller reads the state.
+        - `plant`: a `StateSpace`, a time-invariant `NonlinearIOSystem`, or an interconnection of them. Its outputs are
+          ignored, since a controller reads the state.
+        - `params`: values that override the plant's own parameters.
+        - `disturbance`: a bound on what may be added to each rate: one number, or one per axis.
         """
         return cls(disturbance=disturbance, **python_control.convert(plant, params)._asdict())
 
@@ -86,7 +103,12 @@ class System:
     def switched(
         cls, modes: Sequence[Function], disturbance: ArrayLike | None = None, discrete: bool = False
     ) -> "System":
-        """A plant whose input picks one of the functions `modes[k](x)`. Its inputs are `range(len(modes))`."""
+        """A plant whose input picks its dynamics. Give the model the inputs `range(len(modes))`.
+
+        - `modes`: functions of `x`. Under the input `k`, the rate is `modes[k](x)`.
+        - `disturbance`: a bound on what may be added to each rate: one number, or one per axis.
+        - `discrete`: if true, the functions give the next state and not a rate.
+        """
         if not modes or not all(map(callable, modes)):
             raise TypeError("modes must be a list of functions of x, one for each mode.")
         modes = tuple(modes)

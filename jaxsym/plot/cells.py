@@ -30,7 +30,14 @@ def grid(
     labels: Labels = None,
     scale: str = "auto",
 ) -> Axes:
-    """The cells' edges, with `runs` if they are given."""
+    """Draw the edges of the cells of `grid`.
+
+    - `runs`: from `simulate`, to draw on top.
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `axes`: with more than two states, the two to show, such as (0, 2).
+    - `labels`: a name for each state, which may hold mathtext.
+    - `scale`: "linear" keeps a strongly logarithmic axis from being drawn on a logarithmic scale.
+    """
     plane = Plane(grid, ax, axes, labels, scale)
     plane.lines("#1f5f8b", width=0.1 if plane.crowded else 0.5, alpha=1, label="cell edges")
     if runs is not None:
@@ -51,7 +58,16 @@ def winning_set(
     labels: Labels = None,
     scale: str = "auto",
 ) -> Axes:
-    """The winning cells and the targets, with the sets of `spec`, a set to `avoid` and `runs` if they are given."""
+    """Draw the winning cells of `controller`, and its targets.
+
+    - `runs`: from `simulate`, to draw on top.
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `spec`: a goal, whose safe set, targets and set to avoid are outlined. Several targets are numbered.
+    - `avoid`: a set to draw as an obstacle, by default the goal's.
+    - `axes`, `at`: with more than two states, the two to show, such as (0, 2), and a state that the slice goes through.
+    - `labels`: a name for each state, which may hold mathtext. By default the controller's.
+    - `scale`: "linear" keeps a strongly logarithmic axis from being drawn on a logarithmic scale.
+    """
     from matplotlib.colors import ListedColormap
 
     plane = Plane(controller.grid, ax, axes, controller.state_labels if labels is None else labels, scale)
@@ -102,7 +118,15 @@ def time_to_target(
     spec: Goal | None = None,
     time_unit: str | None = None,
 ) -> Axes:
-    """The worst-case time from each winning cell, with the sets of `spec` if it is given."""
+    """Colour each winning cell of `controller` by the worst-case time from it to the target.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `axes`, `at`: with more than two states, the two to show, such as (0, 2), and a state that the slice goes through.
+    - `labels`: a name for each state, which may hold mathtext. By default the controller's.
+    - `scale`: "linear" keeps a strongly logarithmic axis from being drawn on a logarithmic scale.
+    - `spec`: a goal, whose safe set, targets and set to avoid are outlined.
+    - `time_unit`: written beside times, such as "min". It converts nothing.
+    """
     has_target = controller.targets.any() or controller.strategy.finished.any() or controller.steps.max() > 0
     if controller.tau is None or not has_target:
         raise ValueError("This controller has no target, or no step counts. Use plot.winning_set.")
@@ -122,7 +146,14 @@ def cost_to_target(
     scale: str = "auto",
     spec: Goal | None = None,
 ) -> Axes:
-    """The worst-case cost from each winning cell, with the sets of `spec` if it is given."""
+    """Colour each winning cell of `controller` by the worst-case cost from it to the target.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `axes`, `at`: with more than two states, the two to show, such as (0, 2), and a state that the slice goes through.
+    - `labels`: a name for each state, which may hold mathtext. By default the controller's.
+    - `scale`: "linear" keeps a strongly logarithmic axis from being drawn on a logarithmic scale.
+    - `spec`: a goal, whose safe set, targets and set to avoid are outlined.
+    """
     if controller.cost is None:
         raise ValueError("This controller has no cost. Make it with Reach(..., cost=), or use plot.time_to_target.")
     plane = Plane(controller.grid, ax, axes, controller.state_labels if labels is None else labels, scale)
@@ -141,7 +172,13 @@ def _shaded(plane: Plane, values: np.ndarray, label: str, title: str, spec: Goal
 
 
 def transition_graph(model: Model, ax: Axes | None = None, *, labels: Labels = None) -> Axes:
-    """A small two-axis model as a graph. Cells are numbered from 1, the last axis fastest, as in the paper."""
+    """Draw a `model` of two axes and at most 200 cells as a graph, as the paper does.
+
+    Cells are numbered from 1, and the last axis changes fastest.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `labels`: a name for each state, which may hold mathtext.
+    """
     shape = model.grid.shape
     if len(shape) != 2 or model.grid.size > 200:
         raise ValueError(f"A transition graph is legible for two axes and at most 200 cells, not {shape}.")

@@ -36,10 +36,18 @@ def time_series(
     input_labels: Labels = None,
     time_unit: str | None = None,
 ) -> list[Axes]:
-    """A panel for each state and then each input, or `only` for the "states" or the "inputs". Returns the panels.
+    """Draw `runs`, from `simulate`, with a panel for each state and each input. Returns the list of panels.
 
-    `controller`, or a shield, gives the names, ranges and sets; with `spec`, the goal's own sets are drawn.
-    A band of the safe set or of a target is its range on that axis. A band to avoid is so whatever the other states.
+    - `controller`: a controller or a shield, which gives the names, ranges and sets.
+    - `figure`: the matplotlib figure to draw on, by default a new one.
+    - `spec`: a goal, whose sets are shaded as bands.
+    - `only`: "states" or "inputs", to leave the others out.
+    - `labels`, `input_labels`: names, which may hold mathtext. By default the controller's.
+    - `time_unit`: written beside times, such as "min". It converts nothing.
+
+    A band of the safe set or of a target is the set's range on that axis, so a run inside every band may still be
+    outside a set that is not a box. A band to avoid is drawn only where the values are forbidden whatever the other
+    states are. Bands are exact for sets made of boxes, and otherwise follow the cells.
     """
     from jaxsym.plot.ticks import tick_ends
 

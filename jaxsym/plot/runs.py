@@ -44,7 +44,12 @@ def _time_axis(ax: Axes, times: np.ndarray, unit: str | None) -> None:
 def trajectories(
     runs: Trajectories, ax: Axes | None = None, *, labels: Labels = None, time_unit: str | None = None
 ) -> Axes:
-    """All the states over time, in one panel."""
+    """Draw all the states of `runs`, from `simulate`, over time in one panel.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `labels`: a name for each state, which may hold mathtext.
+    - `time_unit`: written beside times, such as "min". It converts nothing.
+    """
     ax, end = axes_or_new(ax), until_stopped(runs) + 1
     states = runs.states.reshape(-1, *runs.states.shape[-2:])
     names = state_names(labels, states.shape[-1])
@@ -57,7 +62,12 @@ def trajectories(
 
 
 def inputs(runs: Trajectories, ax: Axes | None = None, *, labels: Labels = None, time_unit: str | None = None) -> Axes:
-    """All the inputs over time, in one panel."""
+    """Draw all the inputs of `runs`, from `simulate`, over time in one panel.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    - `labels`: a name for each channel, which may hold mathtext.
+    - `time_unit`: written beside times, such as "min". It converts nothing.
+    """
     names = input_names(labels, runs.inputs.shape[-1])
     ax, end = axes_or_new(ax), until_stopped(runs)
     for number, held in enumerate(runs.inputs.reshape(-1, *runs.inputs.shape[-2:])):

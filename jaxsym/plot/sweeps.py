@@ -27,7 +27,10 @@ class Landscape(Protocol):
 
 
 def sweep_map(result: Landscape, ax: Axes | None = None) -> Axes:
-    """A sweep's certified volume over its first two parameters, at the best values of the others."""
+    """Draw the volume that a sweep's `result` wins, over its first two parameters, at the best values of the others.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    """
     ax, parameters = axes_or_new(ax), [(drawable(name), values) for name, values in result.parameters.items()]
     volume = result.volume if len(parameters) > 1 else result.volume[:, None]
     volume = np.fmax.reduce(volume.reshape(*volume.shape[:2], -1), axis=2)
@@ -48,7 +51,10 @@ def sweep_map(result: Landscape, ax: Axes | None = None) -> Axes:
 
 
 def pareto_front(result: Landscape, ax: Axes | None = None) -> Axes:
-    """A sweep's certified volume against its cell count, with the points that nothing beats."""
+    """Draw the volume that a sweep's `result` wins against its cells, with the points that nothing beats.
+
+    - `ax`: the matplotlib axes to draw on, by default new ones. They are returned.
+    """
     ax, front, solved = axes_or_new(ax), result.pareto_front(), np.isfinite(result.volume)
     ax.plot(result.cells[solved], result.volume[solved], ".", color="#8aa9bf", label="point of the sweep")
     cells, volume = ([point[name] for point in front] for name in ("cells", "volume"))

@@ -35,7 +35,7 @@ _EXACT: dict[str, Callable[..., Fraction | bool]] = {
 
 
 class UnsupportedOperationError(NotImplementedError, ValueError):
-    """A function uses an operation that interval arithmetic does not cover."""
+    """A function of yours uses an operation that interval arithmetic does not cover. The message has your line."""
 
 
 class Node(NamedTuple):

@@ -1,1 +1,1 @@
-"""A safety filter with no grid: each input is proved when it is asked for. docs/shields.md has the argument."""
+"""A safety filter with no grid: each input is proved when it is asked for. docs/proofs.md has the argument."""

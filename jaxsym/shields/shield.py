@@ -26,20 +26,24 @@ from jaxsym.shields.task import Task
 class Shield(Stepper):
     """A safety filter with no grid. A wish passes if it is proved that, after it, a backup law is safe for ever.
 
-    - `domain`, `inputs`: finite boxes, which the state and the input never leave.
+    - `system`: the plant, which must have no `jump`.
+    - `domain`, `inputs`: finite `Box`es, which the state and the input never leave.
     - `tau`: the sampling period.
-    - `rest`: a state at which some input holds the plant still.
-    - `avoid`: `Box` and `Sublevel` sets that the state never enters.
+    - `rest`: a state strictly inside the domain at which some input holds the plant still.
+    - `avoid`: `Box` and `Sublevel` sets that the state never enters, combined as you like.
     - `backup`: a function `backup(x)` that brings the state to `rest`. Without it, some linear laws are designed.
-    - `measurement_error`: how far the measured state can be from the true one, on each axis.
-    - `between_samples`: be safe at all times, and not only at the samples.
+    - `measurement_error`: how far the measured state can be from the true one: one number, or one per axis.
+    - `between_samples`: be safe at all times, and not only at the samples. A discrete plant refuses it.
 
-    For a cart that must stay on its rail:
+    It has `.contains`, `.start`, `.step`, `.initial_memory`, `.tau` and `.guarantee`, as a controller has. `simulate`,
+    `audit` and `plot.time_series` take it. It cannot be saved or exported, since it needs `f` at run time.
 
-        cart = System(lambda x, u: [x[1], u[0]])
-        shield = Shield(cart, Box([-1, -2], [1, 2]), Box([-3], [3]), tau=0.05, rest=[0, 0])
-        run = shield.start()
-        u = run([0.5, 0.0], wanted=[3.0])  # at every sample
+    >>> import jaxsym as js
+    >>> cart = js.System(lambda x, u: [x[1], u[0]], disturbance=[0, 0.3])
+    >>> shield = js.Shield(cart, js.Box([-1, -2], [1, 2]), js.Box([-3], [3]), tau=0.05, rest=[0, 0])
+    >>> run = shield.start()
+    >>> run([0.0, 0.0], wanted=[3.0]).tolist()  # at every sample
+    [3.0]
     """
 
     def __init__(
@@ -104,7 +108,7 @@ class Shield(Stepper):
 
     @standard_promotion()
     def contains(self, x: ArrayLike) -> Array:
-        """Whether a run can start from the measured state (n,), or from each of the states (..., n)."""
+        """Whether a run can start from the measured state `x` (n,), or from each of the states (..., n)."""
         states = self.grid.states(x)
         u = self._solve(self.initial_memory, states, None, is_test=True)[1]
         return (u == u).all(axis=-1)
@@ -115,10 +119,16 @@ class Shield(Stepper):
 
     @standard_promotion()
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
-        """The pure form `(memory, x) -> (memory, u)`, for `lax.scan`. It takes batches too.
+        """One sample: returns the next memory and the input. It is pure, so it works under `jit`, `vmap` and
+        `lax.scan`.
 
-        With no wish, it gives the backup's input. A NaN wish is an error in an eager call, and ignored in a traced one.
-        For a start that cannot be shielded, an eager call raises `OutsideWinningSetError` and a traced call gives NaN.
+        - `memory`: what the last call returned. Start from `shield.initial_memory`. A batch has a row for each state.
+        - `x`: the measured state (n,), or states (..., n).
+        - `wanted`: the wish, (m,) or (..., m). Without it, the backup law acts.
+
+        For a start that cannot be shielded, or a state outside the domain, a plain call raises
+        `OutsideWinningSetError`, and a NaN wish raises `ValueError`. Under a JAX transformation the first gives NaN,
+        and the second is ignored.
         """
         states = self.grid.states(x)
         following, u = self._solve(memory, states, wanted)

@@ -35,10 +35,15 @@ def tune(
     callback: Callable[[Problem, Controller], object] | None = None,
     progress: bool | None = None,
 ) -> Controller:
-    """The controller with the largest certified volume that was found on at most `max_cells` cells.
+    """Search `eta` and `tau` for the controller that wins the largest volume, and return that controller.
 
-    `eta` and `tau` are ranges (lo, hi) to search. The problem's own point is solved too if it fits, so the result
-    is never worse than that. `callback` sees each of the at most `max_solves` exact solves.
+    - `problem`: a `Problem` for which `soft_volume` has an estimate. Its own point is solved too if it fits, so the
+      result is never worse than that.
+    - `max_cells`: the largest grid to consider.
+    - `eta`, `tau`: ranges (lo, hi) to search. By default `tau` may move by a factor of 16 either way.
+    - `max_solves`: the most exact solves to spend.
+    - `callback`: a function that is given the problem and the controller of each.
+    - `progress`: whether to show a clock and bars, on stderr. By default they show on a terminal and in a notebook.
     """
     check_problem(problem)
     check_logarithmic(problem.grid)

@@ -48,10 +48,20 @@ class _Plan(NamedTuple):
 
 
 def explain(problem: Problem, controller: Controller) -> str:
-    """Why the initial set, or most of the grid, loses under `problem`'s controller, and what to change.
+    """Text that says why the initial set, or most of the grid, loses, and what to change.
 
-    The advice comes from the boxes at the rim of the winning set, a search over true runs, and a few trial solves.
-    It says whether it was tried.
+    - `problem`: the `Problem` that was solved.
+    - `controller`: what its `solve` gave.
+
+    Each change is a line `problem = problem.replace(...)`. Paste them in order, with `jaxsym as js`, `numpy as np` and
+    `dataclasses` imported. The changes are tried in trial solves, of about 16 million pairs of a cell and an input in
+    all, and none starts after 20 s. One that was too large to try is marked as a guess.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.uniform_axis(-2, 2, 40)])
+    >>> problem = js.Problem(plant, grid, [-1, 0, 1], 0.01, js.Reach(js.Box(-0.2, 0.2)), initial=[0.55])
+    >>> 'problem.replace(holds="auto")' in js.explain(problem, problem.solve())
+    True
     """
     check_problem(problem)
     if not isinstance(controller, Controller):

@@ -22,12 +22,18 @@ _MOST_PAIRS = 2**19  # looked at on the host, to see where the grid is too coars
 
 @dataclasses.dataclass(frozen=True)
 class Refinement:
-    """The last grid that `refine` tried. `certified` says whether the initial set wins on it."""
+    """What `refine` gives.
+
+    - `problem`, `controller`: on the last grid that was tried.
+    - `certified`: whether the initial set wins there.
+    - `cells`: the size of each grid that was tried.
+    - `message`: why it stopped.
+    """
 
     problem: Problem
     controller: Controller
     certified: bool
-    cells: list[int]  # of each grid that was tried
+    cells: list[int]
     message: str
 
     def __repr__(self) -> str:
@@ -35,10 +41,20 @@ class Refinement:
 
 
 def refine(problem: Problem, max_cells: int, *, logarithmic: bool = False, progress: bool | None = None) -> Refinement:
-    """Halve the intervals that hold the game up, until `problem.initial` wins or `max_cells` allows no more.
+    """Split cells where the grid is too coarse, until the initial set wins. Returns a `Refinement`.
 
-    With `logarithmic`, an interval is split at the geometric mean of its distances from the axis's centre.
+    - `problem`: a `Problem` that has an `initial` set.
+    - `max_cells`: it stops before the grid would have more.
+    - `logarithmic`: split an interval at the geometric mean of its distances from the axis's centre, and not in half.
+    - `progress`: whether to show a clock and bars, on stderr. By default they show on a terminal and in a notebook.
+
     A finite axis is not split, and nor is one along which a set given as an array runs.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: u), js.Grid([js.uniform_axis(-2, 2, 5)])
+    >>> problem = js.Problem(plant, grid, [-1, 0, 1], 0.25, js.Reach(js.Box(1, 2)), initial=[0.1])
+    >>> js.refine(problem, max_cells=100).certified
+    True
     """
     max_cells = _checks.count("max_cells", max_cells)
     if problem.grid.size > max_cells:

@@ -50,7 +50,10 @@ def _etas(problem: Problem, eta: ArrayLike) -> jax.Array:
 
 @standard_promotion()
 def soft_cells(problem: Problem, eta: ArrayLike) -> jax.Array:
-    """A smooth estimate of the number of cells at `eta`: one value, or one per axis."""
+    """A smooth estimate of the number of cells, which works under `jax.grad`.
+
+    `eta` takes the place of that of the logarithmic axes of `problem`: one value, or one per axis.
+    """
     total = jnp.ones(())
     for axis, density in zip(problem.grid.axes, _etas(problem, eta)):
         if axis.quantizer is None:
@@ -95,10 +98,16 @@ def soft_volume(
     rounds: int = 48,
     sharpness: float = 10.0,
 ) -> jax.Array:
-    """An estimate of the volume that `problem` wins at `eta` (one value, or one per axis) and `tau`.
+    """A smooth estimate of the volume that wins, which works under `grad`, `jit` and `vmap`. It proves nothing.
 
-    It works under `grad`, `jit` and `vmap`, and gradients also reach parameters that `f` closes over.
-    `mesh` is the points an axis, and `rounds` how many choices of an input the estimate looks ahead.
+    - `problem`: a `Problem` with a logarithmic axis, and the goal `Stay`, `Reach` or `ReachAndStay`.
+    - `eta`: for its logarithmic axes: one value, or one per axis.
+    - `tau`: the period.
+    - `mesh`: the number of points per axis at which the estimate is made. By default it falls with the number of axes.
+    - `rounds`: how many decisions it looks ahead.
+    - `sharpness`: how steeply a point goes from losing to winning. More is nearer to the truth, and less smooth.
+
+    Gradients also reach parameters that `f` closes over. Trust its trend, and not its value.
     """
     check_has_estimate(problem)
     etas, promise, grid = _etas(problem, eta), problem.spec.promise, problem.grid

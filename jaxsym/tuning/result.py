@@ -32,17 +32,26 @@ def combinations(parameters: dict[str, Floats]) -> list[Point]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Sweep:
-    """Arrays with one axis for each swept parameter, in the order eta, tau, deadzone, then the plant's."""
+    """What `sweep` gives. Each array has an axis for each swept parameter: eta, tau, deadzone, then the plant's.
+
+    - `parameters`: the values that were swept, by name.
+    - `volume`: of the winning set; NaN where the point failed.
+    - `cells`: the size of the grid.
+    - `initial_wins`: whether the initial set wins; False if the problem has none.
+    - `worst_time`: to the target, from the initial set if there is one, and else from any winning cell. NaN if that
+      loses.
+    - `error`: why a point failed or was too large, or "".
+    """
 
     parameters: dict[str, Floats]
-    volume: Floats  # of the winning set; NaN where the point failed
+    volume: Floats
     cells: Integers
-    initial_wins: Mask  # False if the problem has no initial set
-    worst_time: Floats  # from the initial set if there is one, else from any winning cell; NaN if that loses
-    error: np.ndarray  # why a point failed, or ""
+    initial_wins: Mask
+    worst_time: Floats
+    error: np.ndarray
 
     def points(self) -> list[dict[str, Any]]:
-        """One dictionary a point."""
+        """A dictionary for each point, with its parameters and its results."""
         return [
             point | {name: getattr(self, name).item(k) for name in Record._fields}
             for k, point in enumerate(combinations(self.parameters))
@@ -57,6 +66,7 @@ class Sweep:
         return front
 
     def to_csv(self, path: FilePath) -> None:
+        """Write a row for each point to the file `path`."""
         text = io.StringIO()
         writer = csv.DictWriter(text, [*self.parameters, *Record._fields], lineterminator="\n")
         writer.writeheader()

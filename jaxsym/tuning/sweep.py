@@ -34,11 +34,22 @@ def sweep(
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """Solve `problem` at every combination of the given values. `eta` and `deadzone` go to all logarithmic axes.
+    """Solve a problem at every combination of some values. Returns a `Sweep`.
 
-    `parameters` has values for keywords of `f`, as `{"mass": [1, 2]}` for `f(x, u, mass=1.0)`.
-    A point that fails, or has more than `max_cells`, is recorded in `error`. Each of this host's `devices` solves
-    points by itself. Finished points are kept in the file `checkpoint`, and a sweep of the same problem skips them.
+    - `problem`: a `Problem`.
+    - `eta`, `deadzone`: lists of values. Each goes to all the logarithmic axes.
+    - `tau`: a list of periods.
+    - `parameters`: values for keywords of `f` and `jump`, as `{"mass": [1, 2]}` for `f(x, u, mass=1.0)`.
+    - `max_cells`: a larger grid is skipped. That, or a failure, is recorded in the result's `error`.
+    - `devices`: a list of JAX devices, or "all" of this host's. Each solves points by itself.
+    - `checkpoint`: a file in which finished points are kept. A sweep of the same problem skips them.
+    - `progress`: whether to show a clock and bars, on stderr. By default they show on a terminal and in a notebook.
+
+    >>> import jaxsym as js
+    >>> plant, grid = js.System(lambda x, u: x + u), js.Grid([js.log_axis(-2, 2, eta=0.2, deadzone=0.1)])
+    >>> problem = js.Problem(plant, grid, [-1, 0, 1], 0.2, js.Stay(js.Box(-2, 2)))
+    >>> js.sweep(problem, eta=[0.1, 0.2], tau=[0.1, 0.2, 0.4]).volume.shape
+    (2, 3)
     """
     check_problem(problem)
     keywords = checked_keywords(problem, parameters)
