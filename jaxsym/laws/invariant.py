@@ -108,11 +108,6 @@ class LoopAtRest:
             widening, pushed = self._widening(image.closed.middle), pushes @ pushes.T * self._together
         return None
 
-    def holds(self, coordinates: Floats) -> bool:
-        """Whether the loop is proved never to leave this region."""
-        image = self._image(coordinates)
-        return image is not None and self._holds(image)
-
     def _image(self, coordinates: Floats) -> _Image | None:
         n, coordinates = len(coordinates), coordinates * self._together
         basis = inverse(coordinates)

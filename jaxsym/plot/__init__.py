@@ -4,6 +4,7 @@
 
 With more than two state axes, `axes` picks the two to show, and the slice goes through the state `at`.
 An axis that is strongly logarithmic is drawn on a symmetric logarithmic scale, unless `scale="linear"`.
+A name that is not valid mathtext is drawn as it is. Times have no unit unless `time_unit` is given.
 """
 
 from jaxsym.plot.cells import cost_to_target, grid, time_to_target, transition_graph, winning_set

@@ -70,6 +70,7 @@ def winning_set(
     """
     from matplotlib.colors import ListedColormap
 
+    _check_has_cells(controller)
     plane = Plane(controller.grid, ax, axes, controller.state_labels if labels is None else labels, scale)
     if avoid is None and spec is not None:
         avoid = sets_of(spec).avoid
@@ -90,6 +91,14 @@ def winning_set(
         plane.runs(runs)
     plane.ax.set_title(f"Winning set: {controller.volume / controller.grid.volume():.1%} of the domain{where}")
     return with_legend(plane.ax)
+
+
+def _check_has_cells(controller: Machine) -> None:
+    if not isinstance(controller, Machine):
+        raise TypeError(
+            f"This picture is of a Controller's cells, but got {controller!r:.80}. A shield has none: draw "
+            "shield.contains(states) on states of your own, or its runs with plot.time_series."
+        )
 
 
 def _outlines(plane: Plane, sets: Sets) -> None:
@@ -127,6 +136,7 @@ def time_to_target(
     - `spec`: a goal, whose safe set, targets and set to avoid are outlined.
     - `time_unit`: written beside times, such as "min". It converts nothing.
     """
+    _check_has_cells(controller)
     has_target = controller.targets.any() or controller.strategy.finished.any() or controller.steps.max() > 0
     if controller.tau is None or not has_target:
         raise ValueError("This controller has no target, or no step counts. Use plot.winning_set.")
@@ -154,6 +164,7 @@ def cost_to_target(
     - `scale`: "linear" keeps a strongly logarithmic axis from being drawn on a logarithmic scale.
     - `spec`: a goal, whose safe set, targets and set to avoid are outlined.
     """
+    _check_has_cells(controller)
     if controller.cost is None:
         raise ValueError("This controller has no cost. Make it with Reach(..., cost=), or use plot.time_to_target.")
     plane = Plane(controller.grid, ax, axes, controller.state_labels if labels is None else labels, scale)

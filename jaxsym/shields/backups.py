@@ -15,6 +15,7 @@ from jaxsym.laws.invariant import Region
 from jaxsym.shields.dynamics import Traced
 
 _LEADS = 1, 0, -1  # where to come to rest, in stopping distances ahead of the state
+SMALL = 3  # the smallest region that a plan aims for. The later ones only let the plant rest near an obstacle.
 
 
 class Tuning(NamedTuple):

@@ -15,7 +15,7 @@ from jaxsym.enclosures import intervals as iv
 from jaxsym.enclosures.intervals import Interval
 from jaxsym.enclosures.links import Detours, Link
 from jaxsym.laws.invariant import Region
-from jaxsym.shields.backups import Backups, Plan, Tuning
+from jaxsym.shields.backups import SMALL, Backups, Plan, Tuning
 from jaxsym.shields.dynamics import STATIC, Dynamics
 from jaxsym.shields.kernels import as_one_kernel
 from jaxsym.shields.safe_set import SafeSet
@@ -23,7 +23,7 @@ from jaxsym.shields.tube import Doubts, Period, Tube
 
 STRETCH = 32  # periods that are enclosed as one batch
 _ROOM = 1.3  # a period is enclosed on this many times the radius that it is likely to need
-_AT_REST = 0.1  # of the smallest region: if a tube's centre is so near and it has not entered, it hardly will
+_AT_REST = 0.1  # of a small region: if a tube's centre is so near and it has not entered, it hardly will
 _MOST_SETBACKS, _MOST_SPLITS = 24, 8
 
 
@@ -112,7 +112,7 @@ def _stretch(setting: Setting, tuning: Tuning, point: Array, first: Array, now: 
     ahead = lax.cummax(jnp.nan_to_num(needed[later], posinf=0), axis=0)
     radius = jnp.maximum(_ROOM * ahead, tuning.grain).T
     steps = jnp.where(is_cut & fits[later[0]], 2 * now.steps, now.steps)  # the period itself was not enclosed
-    is_at_rest = jnp.linalg.norm(tuning.regions.coordinates[-1] @ (tube.center - point)) < _AT_REST
+    is_at_rest = jnp.linalg.norm(tuning.regions.coordinates[SMALL] @ (tube.center - point)) < _AT_REST
     is_hopeless = (
         (now.periods > tuning.longest / jnp.where(is_at_rest, 4, 1))
         | (now.setbacks > _MOST_SETBACKS)

@@ -13,7 +13,7 @@ from jaxsym.laws import design
 from jaxsym.laws.invariant import Region
 from jaxsym.laws.linearisation import Linearisation, at_rest
 from jaxsym.plants.plant import Plant
-from jaxsym.shields.backups import Backups, Tuning
+from jaxsym.shields.backups import SMALL, Backups, Tuning
 from jaxsym.shields.own_law import OwnLaw
 from jaxsym.shields.site import REGIONS, Law, Site
 from jaxsym.shields.task import Task
@@ -113,11 +113,11 @@ def _tuning(task: Task, law: Law, free: Mask) -> Tuning:
     stopping = np.zeros_like(law.cost)  # to the point of rest that costs least
     stopping[np.ix_(free, ~free)] = np.linalg.solve(law.cost[np.ix_(free, free)], law.cost[np.ix_(free, ~free)])
     # The point of rest keeps clear of the domain's faces by a region that a tube enters with ease.
-    is_easy = (regions.extent > 1.4 * regions.extent[-1]).all(axis=1)
+    is_easy = (regions.extent > 1.4 * regions.extent[SMALL]).all(axis=1)
     clearance = 1.01 * regions.path[np.flatnonzero(is_easy).max(initial=0)]
     lo, hi = task.domain.lo + clearance - task.rest, task.domain.hi - clearance - task.rest
     shifts = Interval(*np.where(free & (lo < hi), [lo, hi], 0))
-    grain = np.maximum(_GRAIN * task.sides, np.append(regions.extent[-1], regions.effort[-1]))
+    grain = np.maximum(_GRAIN * task.sides, np.append(regions.extent[SMALL], regions.effort[SMALL]))
     grain[: len(free)] += task.reading_error
     longest = np.array(20 * design.slowest(law.closed) + 200)
     return Tuning(law.gain, regions, stopping, shifts, law.metric, grain, longest)

@@ -17,7 +17,7 @@ from jaxsym.laws.parking import Parked, Parking
 from jaxsym.shields.own_law import OwnLaw
 from jaxsym.shields.task import Task
 
-REGIONS = 4
+REGIONS = 6  # for each law
 _SLOWEST = 1e5  # periods: a plan for a slower loop would take too long
 
 

@@ -18,6 +18,11 @@ pytestmark = pytest.mark.unoptimised
 GUSTS, ERROR = np.array([0, 0, 0.1, 0.1, 0, 0.1]), 1e-3 * CASES["planar"].limits
 
 
+def is_proved(loop, coordinates):
+    image = loop._image(coordinates)
+    return image is not None and loop._holds(image)
+
+
 def site_of(system, domain, inputs, tau, rest, backup=None, error=None):
     task = Task.of(system, domain, inputs, tau, rest, None, backup, error, False)
     with float64():
@@ -60,11 +65,11 @@ def test_true_periods_keep_to_each_region(drone):
 def test_the_proof_fails_where_it_should(drone):
     site, law = drone
     loop, coordinates = site.loop(law.gain), law.regions[-1].coordinates
-    assert loop.holds(coordinates)
-    assert not loop.holds(3 * coordinates)  # too small for the gusts
-    assert not site.loop(0.5 * law.gain).holds(coordinates)
-    assert not dataclasses.replace(loop, error=10 * loop.error).holds(coordinates)
-    assert not dataclasses.replace(loop, room=0.9 * law.regions[-1].effort).holds(coordinates)
+    assert is_proved(loop, coordinates)
+    assert not is_proved(loop, 3 * coordinates)  # too small for the gusts
+    assert not is_proved(site.loop(0.5 * law.gain), coordinates)
+    assert not is_proved(dataclasses.replace(loop, error=10 * loop.error), coordinates)
+    assert not is_proved(dataclasses.replace(loop, room=0.9 * law.regions[-1].effort), coordinates)
 
 
 def car(x, u, w):
@@ -84,7 +89,7 @@ def test_a_car_stops_within_the_extent_of_its_region():
             u = -x @ law.gain.T
             x = plain.rk4(lambda y: car(y.T, u.T, [0.8]).T, x, 0.1, 2)  # noqa: B023
         assert 0.5 < (np.abs(x - start)[:, :3] / region.extent[:3]).max() <= 1
-    assert len(law.regions) == 4
+    assert len(law.regions) == 6
 
 
 @pytest.mark.parametrize(

@@ -211,6 +211,7 @@ def test_misuse_is_explained(shield, tmp_path):
         (lambda: shield.step(memory, [0, 0, 0]), ValueError, "shape"),
         (lambda: shield.save(tmp_path / "a.jaxsym"), ValueError, "needs f at run time"),
         (lambda: js.export(shield, tmp_path / "a.c"), ValueError, "needs f at run time"),
+        (lambda: js.plot.winning_set(shield), TypeError, "A shield has none"),
         (lambda: js.audit(shield, shield), TypeError, r"audit\(shield\)"),
     ]:
         with pytest.raises(kind, match=words):
@@ -250,3 +251,12 @@ REFUSED = {
 def test_bad_arguments_are_explained(words):
     with pytest.raises((TypeError, ValueError), match=words):
         made(**REFUSED[words])
+
+
+@pytest.mark.slow
+def test_the_plant_may_rest_near_an_obstacle_of_a_large_domain():
+    wall = js.Box([9, -np.inf], [11, np.inf])
+    shield = made(system=js.System(cart), domain=js.Box([0, -2], [20, 2]), rest=[4, 0], avoid=wall)
+    assert shield.contains([11.05, 0]) and shield.start()([8.95, 0], wanted=[0]) == 0
+    runs = fly(shield, cart, np.array([[11.05, 0], [13, -1]]), 100, lambda x: np.full((2, 1), -3.0))
+    assert 11 < runs.paths[..., 0].min() < 11.05
