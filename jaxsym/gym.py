@@ -1,5 +1,7 @@
 """A Gymnasium environment behind a table or a shield. It needs the extra `gym`."""
 
+from __future__ import annotations
+
 import abc
 from collections.abc import Callable
 from typing import SupportsFloat, TypeAlias

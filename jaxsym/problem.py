@@ -1,5 +1,7 @@
 """Everything that a synthesis needs, in one bundle."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -107,7 +109,7 @@ class Problem(Keywords):
         with working(progress):
             return synthesize(self.abstract(), self.spec, progress=progress)
 
-    def replace(self, *, eta: ArrayLike | None = None, deadzone: ArrayLike | None = None, **changes: Any) -> "Problem":
+    def replace(self, *, eta: ArrayLike | None = None, deadzone: ArrayLike | None = None, **changes: Any) -> Problem:
         """A copy with the `changes`, which are any arguments of `Problem`.
 
         `eta` and `deadzone` rebuild the logarithmic axes: one value, or one per axis.
@@ -132,12 +134,15 @@ class Problem(Keywords):
             cells[np.ix_(*map(_cells_between, grid.axes, first, last, 2 * error))] = True
         return cells
 
-    def worst_steps(self, controller: Controller) -> int | None:
-        """The most periods that `controller` takes from `initial` to its target, or None if some start does not win."""
-        cells = self.initial_cells()
-        if cells is None or not controller.winning[cells].all():
+    def worst_steps(self, controller: Controller, acting: ArrayLike | None = None) -> int | None:
+        """The most periods that `controller` takes from `initial` to its target, or None if some start does not win.
+
+        With a delay or a rate limit, `acting` is the listed input that acts at the start, as for `controller.start`.
+        """
+        cells, steps = self.initial_cells(), controller.steps if acting is None else controller.steps_with(acting)
+        if cells is None or (steps[cells] < 0).any():
             return None
-        return int(controller.steps[cells].max())
+        return int(steps[cells].max())
 
     def __repr__(self) -> str:
         return f"Problem({self.system!r}, {self.grid!r}, {len(self.inputs)} inputs, tau={self.tau:g}, {self.spec!r})"

@@ -42,6 +42,7 @@ def test_the_docstring_has_every_argument(name):
     if public not in NOT_MADE_BY_USERS and not (inspect.isclass(public) and issubclass(public, Exception)):
         in_code = re.findall(r"\w+", " ".join(re.findall(r"`([^`]*)`", text)))
         assert not set(inspect.signature(public).parameters) - {"self", *in_code}
+        assert "_SupportsArray" not in str(inspect.signature(public)), "help would spell out ArrayLike"
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The arguments of `abstract`: declared once, and checked once."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 from typing import Any
@@ -64,7 +66,7 @@ class Options(Keywords):
         bound: Bound | None,
         measurement_error: ArrayLike | None,
         **keywords: Any,
-    ) -> "Options":
+    ) -> Options:
         bound = Validated() if bound is None else bound
         _check_types(system, grid, bound)
         if system.disturbance is not None and grid.finite:

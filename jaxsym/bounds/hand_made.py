@@ -1,5 +1,7 @@
 """Bounds that rest on the user's matrix or constant: one point is integrated, and a box is laid around it."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable, Sequence

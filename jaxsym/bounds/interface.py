@@ -1,5 +1,7 @@
 """What a bound is: it says where the states of a cell can be at the end of a hold."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 import functools
@@ -82,7 +84,7 @@ class Reached(NamedTuple):
     maps: Maps | None = None  # for blocks
 
     @classmethod
-    def of(cls, held: Held, stops: list[Stops]) -> "Reached":
+    def of(cls, held: Held, stops: list[Stops]) -> Reached:
         """The `stops` are those that are proved if the walls hold."""
         end, path, maps = jax.tree.map(lambda x: x.astype(np.float64), (held.box, held.tube, held.maps))
         stops = stops if held.standing is None else [axis.given(held.standing) for axis in stops]
@@ -123,7 +125,7 @@ class Prepared(NamedTuple):
     propagator: Propagator[Any]
     numbers: Any
     lengths: Integers  # its `Setting.lengths`
-    share: Callable[[], "Shared"] | None = None  # integrates blocks of cells. Any other cell is a block of one.
+    share: Callable[[], Shared] | None = None  # integrates blocks of cells. Any other cell is a block of one.
 
 
 class Shared(NamedTuple):

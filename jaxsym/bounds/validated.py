@@ -65,9 +65,9 @@ class Validated(Bound):
         )
 
     def terms(self, discrete: bool) -> Terms:
-        errors = "rounding error" if discrete else "error of integration and rounding"
+        errors = "rounding" if discrete else "integration and rounding"
         return Terms(
-            [f"every {errors}, which interval arithmetic in {self.precision} bounds"],
+            [f"jaxsym's own errors of {errors}, bounded by interval arithmetic in {self.precision}"],
             [f"your device's exp, log and the like are accurate to {iv.ELEMENTARY // 2} units in the last place"],
         )
 

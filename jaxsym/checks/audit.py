@@ -1,5 +1,7 @@
 """Independent checks of a model and a controller. They can find a fault, and never prove there is none."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 

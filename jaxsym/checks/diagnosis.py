@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsym._checks import listed
+from jaxsym._types import Integers, Mask
 from jaxsym.abstraction.model import Model
 from jaxsym.bounds.outer import can_follow
 from jaxsym.controllers.strategy import Strategy
@@ -37,8 +38,49 @@ def diagnosis(model: Model, spec: Spec, cells: CellSets, strategy: Strategy, set
         return None
     suspects = space.anywhere(setback.cells)
     suspects = suspects if suspects.any() else ~suspects
-    causes = *_other_causes(model, spec, cells), _dynamics_cause(model, suspects, setback.moving)
+    causes = [*_other_causes(model, spec, cells), *hidden_causes(model, suspects)]
+    causes.append(_dynamics_cause(model, suspects, setback.moving))
+    if actuator is not None:
+        causes.append("If that does not help, solve once with no delay or rate limit, to see what the actuator costs.")
     return " ".join([setback.words, *causes])
+
+
+def hidden_causes(model: Model, mask: Mask) -> Iterator[str]:
+    """Why the cells of `mask` may lose though the plant could win there. A finer grid would mend none of these."""
+    sample = _some_of(mask)
+    if model.admissible is not None and model.count_pairs(sample).not_selected:
+        yield (
+            "admissible rules out some inputs in the losing cells. It must be below 0 by more than rounding, so where "
+            "it is exactly 0 in a mode, subtract 0.5 from it."
+        )
+        if model.system.jump is not None and model.table.layout.has_paths:
+            yield (
+                "With holds or between_samples, it is also tested on every mix of the states before and after a jump. "
+                "So put the rules for changing a mode into jump, and have it ignore a request that breaks them."
+            )
+    if model.measurement_error.any():
+        yield from _creeping(model, np.argwhere(sample)[:, None])
+
+
+def _creeping(model: Model, cells: Integers) -> Iterator[str]:
+    """If the boxes overhang their cell on both sides, the period is too short. That is another fault."""
+    lo, hi, enabled = model.successors(cells, np.arange(len(model.inputs)), hold=model.holds[-1])
+    for i in np.flatnonzero((model.measurement_error > 0) & ~np.array(model.grid.periodic)):
+        rises, falls = ((edge[..., i])[enabled].all() for edge in (hi > cells, lo < cells))
+        if rises != falls:
+            creeps, back = ("up", "down") if rises else ("down", "up")
+            yield (
+                f"On axis {i}, no input is sure to move the state {back} by more than twice the measurement error. "
+                f"The model then lets it creep {creeps} at each decision, even if it truly stands still. If the plant "
+                "has a leak or a least load, put that into f. Or make that end open, which gives up the proof of "
+                "that limit, and use admissible to forbid the inputs that lead there."
+            )
+
+
+def _some_of(mask: Mask) -> Mask:
+    numbers, sample = np.flatnonzero(mask), np.zeros(mask.shape, bool)
+    sample.flat[numbers[np.linspace(0, len(numbers) - 1, min(len(numbers), 500)).astype(int)]] = True
+    return sample
 
 
 def _other_causes(model: Model, spec: Spec, cells: CellSets) -> Iterator[str]:
@@ -56,8 +98,6 @@ def _other_causes(model: Model, spec: Spec, cells: CellSets) -> Iterator[str]:
             "With a measurement error, the last cell before an open end is never inside a set that is given as an "
             "array. Use Box or Sublevel."
         )
-    if model.actuator is not None:
-        yield "The actuator may be too late or too slow: compare with no delay and no rate limit."
 
 
 def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
@@ -98,10 +138,7 @@ def _set_cause(model: Model, region: Set, avoid: Set | None) -> str:
 
 def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
     """Look at the boxes of some of the cells in `mask`."""
-    numbers = np.flatnonzero(mask)
-    numbers = numbers[np.linspace(0, len(numbers) - 1, min(len(numbers), 500)).astype(int)]
-    sample = np.zeros(mask.shape, bool)
-    sample.flat[numbers] = True
+    sample = _some_of(mask)
     cells, counts = np.argwhere(sample)[:, None], model.count_pairs(sample)
     pairs = counts.enabled + counts.left_grid + counts.not_finite
     if model.admissible is not None and counts.not_selected > 20 * pairs:
@@ -117,9 +154,8 @@ def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
         )
     if counts.left_grid > (0.95 if several_holds else 0.8) * pairs:
         return (
-            f"For {counts.left_grid / pairs:.0%} of the cells and inputs tried, the state may leave the domain before "
-            "the next decision: tau may be too long, the bound too loose or the inputs too weak. Shorten tau, or "
-            "widen or refine the grid."
+            f"For {counts.left_grid / pairs:.0%} of the cells and inputs tried, the state may leave the domain: tau "
+            "may be too long, the bound too loose or the inputs too weak. Shorten tau, or widen or refine the grid."
         )
     lo, hi, enabled = model.successors(cells, np.arange(len(model.inputs)))
     if not enabled.any():
@@ -131,7 +167,7 @@ def _dynamics_cause(model: Model, mask: np.ndarray, moving: bool) -> str:
     stuck[list(model.grid.finite)] = False
     spans = (hi - lo + 1)[enabled].mean(axis=0)
     # A wide box holds its own cell too, and a longer period would only widen it.
-    if stuck.any() and spans.max() <= 4 and model.holds == (1,):
+    if stuck.any() and spans.max() <= 4 and model.options.lengths == (1,):
         axes = ", ".join(map(str, np.flatnonzero(stuck)))
         effect = "that it gets anywhere" if moving else "that it ever comes back"
         return (

@@ -68,8 +68,8 @@ def run(args: Namespace) -> Result:
     if initial_loses or controller.volume <= problem.grid.volume(_permitted(problem)) / 2:
         announce("looking for why so little wins")
         facts["explanation"] = js.explain(problem, controller)
-        said = f"{controller.diagnosis}\n"  # under its own heading
-        lines.append(("explanation", facts["explanation"].replace(said, "")))
+        news = [line for line in facts["explanation"].split("\n") if line not in (controller.diagnosis or "")]
+        lines.append(("explanation", "\n".join(news)))
     return _solved(problem, controller, folder, seconds, {**facts, **figures}, lines, pictures)
 
 
@@ -212,7 +212,11 @@ def _solved(
         wins = "wins"
         if worst:
             wins += f", certified within {worst:g} {unit}" if unit else f", certified within {steps} periods"
-        lines.append(("initial", "does not win" if steps is None else wins))
+        verdict = "does not win" if steps is None else wins
+        if controller.actuator is not None:
+            acting = ", ".join(f"{value:g}" for value in controller.inputs[controller.actuator.rest])
+            verdict += f", if the input ({acting}) is acting at the start"
+        lines.append(("initial", verdict))
     announce("simulating and drawing")
     files = [folder / _SAVED, *draw(folder, {**_pictures(controller, problem, unit), **pictures})]
     lines += [*more_lines, ("time", f"{seconds:.2f} s, with compilation")]

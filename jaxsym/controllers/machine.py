@@ -1,5 +1,7 @@
 """A strategy, run at real states."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import warnings
@@ -144,6 +146,17 @@ class Machine(Stepper):
         """The worst case in periods to the (last) target: 0 for `Stay`, and -1 where a cell loses."""
         return self.space.own(self.whole_steps, self.packing.rest)
 
+    def steps_with(self, acting: ArrayLike) -> Steps:
+        """`steps`, for a run that starts while this listed input is acting."""
+        if np.ndim(index := self._index_of(acting)):
+            raise ValueError(f"acting must be one input, but got {acting!r:.80}.")
+        return self.space.own(self.whole_steps, int(index))
+
+    def _index_of(self, acting: ArrayLike) -> Integers:
+        if self.actuator is None:
+            raise ValueError("This controller has no delay and no rate limit, so `acting` has no effect. Leave it out.")
+        return self.actuator.index_of(acting)
+
     @functools.cached_property
     def winning(self) -> Mask:
         """The cells from which the guarantee holds, with the initial memory."""
@@ -204,7 +217,8 @@ class Machine(Stepper):
         """The input for the state `x`, as `step` gives it, for a controller that needs no memory.
 
         With holds, a delay, a rate limit, `Converge` or a formula that must remember, this raises `ValueError` unless
-        you pass the `memory`: use `start`. `wanted` is a wish to filter.
+        you pass the `memory`: use `start`. For `Visit` it warns, and answers for the first set. `wanted` is a wish to
+        filter.
         """
         if memory is None and (what := self._remembers()):
             raise ValueError(
@@ -241,9 +255,7 @@ class Machine(Stepper):
         """
         if acting is None:
             return Run(self, self.initial_memory)
-        if self.actuator is None:
-            raise ValueError("This controller has no delay and no rate limit, so `acting` has no effect. Leave it out.")
-        index = self.actuator.index_of(acting)
+        index = self._index_of(acting)
         return Run(self, self.packing.pack(Memory(0 * index, index, 0 * index, 0 * index)))
 
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
@@ -370,6 +382,9 @@ class Machine(Stepper):
         where = "" if (self.grid.locate(state) >= 0).all() else f" (it is off the grid{unlisted}, or NaN)"
         share = f" So are {np.count_nonzero(~known):,} of the {known.size:,} states." if known.ndim else ""
         advice = self.diagnosis or "Test states with controller.contains(x), or refine the grid to win more."
+        if self.actuator is not None:
+            rest = _checks.listed(self.inputs[self.actuator.rest])
+            advice += f" A run is taken to start with the input {rest} acting. If another was, use start(acting=...)."
         return f"The state {state.tolist()} is outside the winning set{where}.{share} {advice}"
 
     def __repr__(self) -> str:

@@ -1,5 +1,7 @@
 """Closed-loop runs from many starts at once."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import NamedTuple

@@ -1,5 +1,7 @@
 """What a table and a shield have in common: at each sample, from a memory and a measured state to an input."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 
@@ -30,7 +32,7 @@ class Stepper(abc.ABC):
     def contains(self, x: ArrayLike) -> Array: ...
 
     @abc.abstractmethod
-    def start(self) -> "Run": ...
+    def start(self) -> Run: ...
 
     @abc.abstractmethod
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]: ...

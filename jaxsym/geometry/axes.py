@@ -1,5 +1,7 @@
 """One axis of a grid: logarithmic, uniform, or with explicit edges."""
 
+from __future__ import annotations
+
 import functools
 import math
 from typing import Literal, TypeAlias
@@ -67,7 +69,7 @@ class Axis:
         return self.faces[0] - margin, self.faces[1] + margin
 
     @property
-    def plain(self) -> "Axis":
+    def plain(self) -> Axis:
         """An axis whose cells are bounded intervals, for drawing and sampling. Most axes are that themselves."""
         return self
 
@@ -116,7 +118,7 @@ class Axis:
         owned_below[0], owned_below[-1] = False, not self.periodic
         return _checks.frozen(np.where(owned_below, np.nextafter(self.edges, np.inf), self.edges))
 
-    def split(self, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> "Axis":
+    def split(self, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> Axis:
         """The axis with some cells split, and every other edge kept.
 
         - `cells`: which to split, as indices or a mask. By default all.

@@ -1,5 +1,7 @@
 """An axis for a state that takes only listed values: a mode, a gear, a counter, a clock."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A product of axes, and the cell that a state lies in."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -60,7 +62,7 @@ class Grid:
         return np.array([axis.hi for axis in self.axes])
 
     @property
-    def plain(self) -> "Grid":
+    def plain(self) -> Grid:
         return Grid(axis.plain for axis in self.axes)
 
     @property
@@ -69,7 +71,7 @@ class Grid:
         return np.array([axis.plain.hi - axis.plain.lo for axis in self.axes])
 
     @property
-    def beyond(self) -> "Set":
+    def beyond(self) -> Set:
         """The set of states past an open end."""
         from jaxsym.geometry.sets import Beyond  # sets are laid on grids, so they import this module
 
@@ -145,7 +147,7 @@ class Grid:
         last = np.einsum("...i,i->...", cells, widths[0])
         return float(functools.reduce(np.matmul, widths[1:], last))
 
-    def split(self, axis: int, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> "Grid":
+    def split(self, axis: int, cells: ArrayLike | None = None, parts: int = 2, logarithmic: bool = False) -> Grid:
         """The grid with some intervals of one axis split, and every other edge kept.
 
         - `axis`: the axis's number.

@@ -1,5 +1,7 @@
 """The logarithmic quantizer of Ren and Dimarogonas."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from types import ModuleType
@@ -33,7 +35,7 @@ class LogQuantizer:
         object.__setattr__(self, "deadzone", _checks.positive("deadzone", self.deadzone))
 
     @classmethod
-    def from_first_level(cls, eta: float, d: float, lattice_dimension: int = 1) -> "LogQuantizer":
+    def from_first_level(cls, eta: float, d: float, lattice_dimension: int = 1) -> LogQuantizer:
         """The quantizer of the paper's Definition 4, with the density `eta` and the first level `d`.
 
         For the paper's lattice in several dimensions, `d` is divided by the root of `lattice_dimension`.

@@ -1,5 +1,7 @@
 """Sets of states, and the cells that lie inside them or touch them."""
 
+from __future__ import annotations
+
 import abc
 import functools
 import inspect
@@ -81,20 +83,20 @@ class Set(abc.ABC):
         A differentiable estimate for tuning, never used for a guarantee.
         """
 
-    def leaves(self) -> list["Set"]:
+    def leaves(self) -> list[Set]:
         return [self]
 
     @property
     def has_masks(self) -> bool:
         return any(isinstance(leaf, CellMask) for leaf in self.leaves())
 
-    def __and__(self, other: "Set | ArrayLike") -> "Set":
+    def __and__(self, other: Set | ArrayLike) -> Set:
         return _joined(Intersection, self, as_set(other))
 
-    def __or__(self, other: "Set | ArrayLike") -> "Set":
+    def __or__(self, other: Set | ArrayLike) -> Set:
         return _joined(Union, self, as_set(other))
 
-    def __invert__(self) -> "Set":
+    def __invert__(self) -> Set:
         return Complement(self)
 
     __rand__, __ror__ = __and__, __or__

@@ -1,5 +1,7 @@
 """Tend to a point."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

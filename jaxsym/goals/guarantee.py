@@ -28,7 +28,7 @@ def _promises(model: Model, spec: Spec) -> Iterator[str]:
     if model.grid.is_open:
         yield "A state past an open end counts as on the grid."
     if model.measurement_error.any() and spec.has_masks:
-        yield "For a set that is given as an array, this is true of the measured state."
+        yield "Of a set that is given as an array, only the measured state is tested, and not the true one."
     if model.admissible is not None:
         yield f"The input is admissible at the true state, {when}."
     if model.actuator is not None and (limit := model.actuator.rate_limit) is not None:
@@ -50,12 +50,13 @@ def _covered(model: Model) -> Iterator[str]:
 def _of_loop(model: Model, spec: Spec) -> Iterator[str]:
     """What is assumed of the plant, the sensor, the controller's computer and the actuator."""
     actuator, jumps, converges = model.actuator, model.system.jump is not None, spec.promise.tends_to is not None
-    yield f"f describes the plant{'' if model.measurement_error.any() else ', and the state is measured exactly'}"
+    sensor = "" if model.measurement_error.any() else ", and the state is measured exactly"
+    yield f"f, in exact arithmetic, describes the plant{sensor}"
     if jumps:
         yield "at each sample, once the controller has read the state, the plant jumps"
     remembers = converges or spec.promise.language is not None or len(spec.promise.targets) > 1
     if model.holds != (1,) or model.law is not None or actuator is not None or remembers:
-        yield f"the controller is called every tau = {model.tau:g}, and its memory is kept"
+        yield f"the controller is called every tau = {model.tau:g} with its memory, and its input is held meanwhile"
     else:
         yield f"each input is held for tau = {model.tau:g}"
     if actuator is not None and actuator.delay:
@@ -63,8 +64,9 @@ def _of_loop(model: Model, spec: Spec) -> Iterator[str]:
         yield f"each input takes effect {actuator.delay:g} after its sample{jump}"
     if actuator is not None:
         yield (
-            f"a run starts with the input {listed(model.inputs[actuator.rest])} acting. After `run = start(acting=u)`, "
-            "the goal is met where `contains(x, run.memory)`, but `winning`, `steps` and `cost` do not apply"
+            f"a run starts with the input {listed(model.inputs[actuator.rest])} acting. Another one must be named to "
+            "`start`, and then `contains` needs the memory that this gives, and `winning`, `steps` and `cost` do not "
+            "apply"
         )
     if model.law is not None or converges:
         yield "the rounding with which the controller computes its law can be neglected"

@@ -1,5 +1,7 @@
 """Reach a set."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np

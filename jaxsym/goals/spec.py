@@ -1,5 +1,7 @@
 """What every goal provides."""
 
+from __future__ import annotations
+
 import abc
 import dataclasses
 from collections.abc import Callable
@@ -62,7 +64,7 @@ class Goal(abc.ABC):
     def promise(self) -> Promise: ...
 
     @abc.abstractmethod
-    def for_model(self, model: Model, solve: Solver) -> "Spec":
+    def for_model(self, model: Model, solve: Solver) -> Spec:
         """What to play. A goal that depends on the plant works that out here, and may `solve` other models."""
 
     @property
@@ -98,7 +100,7 @@ class Goal(abc.ABC):
 class Spec(Goal):
     """A goal that is ready to be played. Most goals are that as they are stated."""
 
-    def for_model(self, model: Model, solve: Solver) -> "Spec":
+    def for_model(self, model: Model, solve: Solver) -> Spec:
         return self
 
     @abc.abstractmethod

@@ -15,7 +15,7 @@ from jaxsym.goals.spec import Play, Setback, Spec, optional_set
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Stay(Spec):
-    """The goal to stay in a set. The controller allows every input that keeps this, so it makes a good safety filter.
+    """The goal to stay in a set. The controller allows every input that is proved safe, so it makes a good filter.
 
     - `safe`: a `Box`, a `Sublevel`, a boolean array over the cells, or a combination.
     - `until`: a set. Without it, the state stays for ever. With it, nothing is promised from the first sample that lies

@@ -1,5 +1,7 @@
 """Sets given by an inequality, and classified by interval arithmetic."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
 
@@ -22,7 +24,7 @@ from jaxsym.programs.snapshot import in_float64
 
 
 class Sublevel(Set):
-    """The set of states where `g(x) <= 0`, such as a disc. It can be used wherever a `Box` can.
+    """The set of states where `g(x) <= 0`, such as a disc. Any goal takes it in place of a `Box`.
 
     `g` is written as a plant's `f` is. If it returns a vector, every entry must be at most 0. It is given a periodic
     state wrapped between the axis's ends. A cell on which `g` is undefined is not inside the set, and counts as

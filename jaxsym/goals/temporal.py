@@ -1,5 +1,7 @@
 """Satisfy a formula of linear temporal logic, or an automaton."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping
@@ -50,7 +52,7 @@ class Temporal(Spec):
         self._define(formula, sets)
 
     @classmethod
-    def from_hoa(cls, text_or_path: FilePath, **sets: Set | ArrayLike) -> "Temporal":
+    def from_hoa(cls, text_or_path: FilePath, **sets: Set | ArrayLike) -> Temporal:
         """The goal to be accepted by a deterministic automaton.
 
         - `text_or_path`: the automaton in the HOA format, or its file.

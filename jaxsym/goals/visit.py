@@ -1,5 +1,7 @@
 """Visit sets in order, once or for ever."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Sequence
 

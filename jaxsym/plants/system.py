@@ -1,5 +1,7 @@
 """A plant, as users describe it."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import inspect
@@ -82,7 +84,7 @@ class System:
     @classmethod
     def from_control(
         cls, plant: object, params: Mapping[str, object] | None = None, disturbance: ArrayLike | None = None
-    ) -> "System":
+    ) -> System:
         """The plant of a python-control model, with the names of its states and inputs, and its period.
 
         - `plant`: a `StateSpace`, a time-invariant `NonlinearIOSystem`, or an interconnection of them. Its outputs are
@@ -102,7 +104,7 @@ class System:
     @classmethod
     def switched(
         cls, modes: Sequence[Function], disturbance: ArrayLike | None = None, discrete: bool = False
-    ) -> "System":
+    ) -> System:
         """A plant whose input picks its dynamics. Give the model the inputs `range(len(modes))`.
 
         - `modes`: functions of `x`. Under the input `k`, the rate is `modes[k](x)`.
@@ -143,7 +145,7 @@ class Jump(System):
     name = "jump"
 
     @classmethod
-    def of(cls, system: System) -> "Jump":
+    def of(cls, system: System) -> Jump:
         assert system.jump is not None
         return cls(system.jump, discrete=True, uncertain=system.uncertain)
 

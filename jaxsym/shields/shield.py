@@ -1,5 +1,7 @@
 """The shield that users hold."""
 
+from __future__ import annotations
+
 import math
 from typing import NoReturn
 
@@ -91,9 +93,11 @@ class Shield(Stepper):
         if task.measurement_error.any():
             covered.append(f"any measurement error within {listed(task.measurement_error)}")
         assumed = [
-            "f describes the plant",
+            "f, in exact arithmetic, describes the plant",
             f"each input acts for one period of {self.tau:g}, and the memory is passed on",
         ]
+        if task.backup is not None:
+            assumed.append("backup, computed in float64, rounds by less than float32 rounds its result")
         if parked := np.flatnonzero(self.solver.setting.backups.parked).tolist():
             assumed.append(
                 f"the stopped plant is read and driven with no offset, since nothing holds the axes {parked} in place"
@@ -150,7 +154,7 @@ class Shield(Stepper):
             "solve a Problem on a grid with the goal Stay."
         )
 
-    def __deepcopy__(self, _: object) -> "Shield":
+    def __deepcopy__(self, _: object) -> Shield:
         return self  # nothing in it changes
 
     def _solve(

@@ -1,5 +1,7 @@
 """Following the estimate's gradient to a good eta and tau, and certifying there."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from collections.abc import Callable

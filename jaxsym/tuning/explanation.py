@@ -1,5 +1,7 @@
 """Why the initial set, or most of the grid, loses, and what to change."""
 
+from __future__ import annotations
+
 import functools
 import time
 import warnings
@@ -11,6 +13,7 @@ import numpy as np
 from jaxsym._checks import listed
 from jaxsym._types import Floats, Mask
 from jaxsym.abstraction.model import Model
+from jaxsym.checks.diagnosis import hidden_causes
 from jaxsym.controller import Controller
 from jaxsym.geometry.sets import Set
 from jaxsym.goals.promise import CellSets
@@ -139,6 +142,7 @@ def _plan(problem: Problem, controller: Controller, for_start: bool) -> _Plan:
         return _Plan([undefined], [], [])
 
     plan = _from_boxes(model, rim_cells)
+    plan = plan._replace(findings=[*hidden_causes(model, losing), *plan.findings])
     if needed := _cures(problem, model, free):
         return _Plan([], needed, [*plan.needed, *plan.possible])
     if grid.finite or grid.is_open or problem.system.jump is not None:  # the search follows plain flows on the grid
@@ -214,18 +218,17 @@ def _from_boxes(model: Model, cells: np.ndarray) -> _Plan:
     lo, hi, enabled = model.successors(cells[:, None], inputs)
     stuck, too_long = False, enabled.mean() < 0.2
     finding = (
-        f"Next to the winning set or the goal, {1 - enabled.mean():.0%} of the moves may leave the grid or cannot be "
-        "bounded"
+        f"Next to the winning set or the goal, {1 - enabled.mean():.0%} of the boxes leave the grid or are ruled out"
     )
     if enabled.any():
         span = (hi - lo + 1)[enabled].mean(axis=0)
         too_long = too_long or (span - 2 * model.measurement_error / widths).max() > 4
-        finding += f". The others spread one cell over {listed(span, 2)} cells along the axes"
+        finding += f". A typical box is {' by '.join(map('{:.1f}'.format, span))} cells in size"
     lo, hi, enabled = model.successors(cells[:, None], inputs, hold=model.holds[-1])
     if enabled.any():
         own = ((cells[:, None] - lo) % np.array(grid.shape) <= hi - lo)[enabled].mean(axis=0) * real
         stuck = not too_long and own.max() > 0.7
-        finding += f". After {own.max():.0%} of them, the state may still be in the same cell on axis {own.argmax()}"
+        finding += f". On axis {own.argmax()}, {own.max():.0%} of the boxes still overlap the cell that they start from"
 
     relative = widths / grid.sides
     coarse = {i: min(round(ratio), 8) for i, ratio in enumerate(relative / relative.min()) if ratio >= 2.5}

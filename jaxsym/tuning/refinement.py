@@ -1,5 +1,7 @@
 """Refining a grid until the initial set wins."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 

@@ -4,6 +4,8 @@ The exact volume is a step function with ripples, and soft membership on the mov
 ripples. So the mesh here stays put, and only the cells' size varies: a smooth function of place and `eta`.
 """
 
+from __future__ import annotations
+
 import functools
 import itertools
 from collections.abc import Callable
@@ -134,7 +136,7 @@ class _Margins(NamedTuple):
     of_cells: jax.Array  # (nodes,)
     of_paths: jax.Array  # (nodes, actions), or (1, 1) if there is nothing to tell them apart
 
-    def within(self, other: "_Margins") -> "_Margins":
+    def within(self, other: _Margins) -> _Margins:
         return _Margins(*map(jnp.minimum, self, other))
 
 

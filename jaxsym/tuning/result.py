@@ -1,5 +1,7 @@
 """What a sweep finds."""
 
+from __future__ import annotations
+
 import csv
 import dataclasses
 import io

@@ -1,5 +1,7 @@
 """Exact solves over a product of values of eta, tau, the dead zone and the plant's parameters."""
 
+from __future__ import annotations
+
 import concurrent.futures
 import math
 import queue

@@ -94,7 +94,7 @@ def test_a_memory_is_found():
 
 def test_noise_that_steers_an_if_is_refused():
     rng = np.random.default_rng(0)
-    with pytest.raises(TypeError, match="another way each time"):
+    with pytest.raises(TypeError, match="another branch each time"):
         model(lambda x, u: x if x[0] > rng.normal() else -x)
 
 

@@ -73,7 +73,7 @@ def test_run_leads_with_the_result_and_lists_the_assumptions(tmp_path, in_proces
     headings = [line.split()[0] for line in said.splitlines() if not line.startswith(" ")]
     assert headings == ["result", "initial", "guarantee", "grid", "pairs", "time", "wrote"]
     assumed = said.partition("It is assumed that:\n")[2].partition("\ngrid")[0]
-    assert [line.split()[1] for line in assumed.splitlines() if line.split()[0] == "-"] == ["f", "each", "the", "the"]
+    assert [line.split()[1] for line in assumed.splitlines() if line.split()[0] == "-"] == ["f,", "each", "the", "the"]
     assert assumed in in_process("show", "o/controller.jaxsym")
     in_process("export", "o/controller.jaxsym")
     assert "\n * - each input is held for tau = 0.5.\n" in (tmp_path / "o/controller.c").read_text()

@@ -84,6 +84,21 @@ def test_a_controller_that_knows_of_no_delay_fails_these_runs():
     assert np.nanmax(np.abs(runs.paths)) > 1.9
 
 
+def test_the_worst_case_from_another_acting_input_bounds_true_runs():
+    plant, grid = js.System(lambda x, u: u), js.Grid(js.uniform_axis(-1, 1, 80))
+    problem = js.Problem(plant, grid, [-1, 0, 1], 0.1, js.Reach(js.Box(-0.3, 0.3)), delay=0.3, initial=[0.61])
+    controller = problem.solve()
+    bounds = [problem.worst_steps(controller, acting=u) for u in (-1, 0, 1)]
+    assert bounds[0] < bounds[1] < bounds[2] and bounds[1] == problem.worst_steps(controller)
+    for u, bound in zip((-1, 0, 1), bounds):
+        assert bound - 2 <= js.simulate(plant, controller, [0.61], 20, acting=u).arrival <= bound
+    assert problem.replace(initial=[0.9]).worst_steps(controller, acting=1) is None
+    with pytest.raises(js.OutsideWinningSetError, match=r"start with the input \(0\) acting"):
+        controller.start()(1.5)
+    with pytest.raises(ValueError, match="one input"):
+        problem.worst_steps(controller, acting=[0, 1])
+
+
 @pytest.mark.slow
 def test_simulate_jit_and_the_audit_agree_with_true_runs():
     problem = LINE.replace(system=js.System(LINE.system.f), **ACTUATORS["late and slow, with holds"])
