@@ -103,8 +103,9 @@ class Problem(Keywords):
         return Model(system, self.grid, self.inputs, self.tau, self.bound, self.measurement_error, **keywords_of(self))
 
     def solve(self, *, progress: bool | None = None) -> Controller:
-        """The `Controller`. `progress` turns the clock and the bars on or off; by default they show on a terminal and
-        in a notebook.
+        """The `Controller`.
+
+        `progress` turns the clock and the bars on or off. By default they show on a terminal and in a notebook.
         """
         with working(progress):
             return synthesize(self.abstract(), self.spec, progress=progress)
@@ -137,6 +138,7 @@ class Problem(Keywords):
     def worst_steps(self, controller: Controller, acting: ArrayLike | None = None) -> int | None:
         """The most periods that `controller` takes from `initial` to its target, or None if some start does not win.
 
+        It is 0 for `Stay`, and for a formula that has no bound on its time.
         With a delay or a rate limit, `acting` is the listed input that acts at the start, as for `controller.start`.
         """
         cells, steps = self.initial_cells(), controller.steps if acting is None else controller.steps_with(acting)

@@ -46,12 +46,13 @@ def diagnosis(model: Model, spec: Spec, cells: CellSets, strategy: Strategy, set
 
 
 def hidden_causes(model: Model, mask: Mask) -> Iterator[str]:
-    """Why the cells of `mask` may lose though the plant could win there. A finer grid would mend none of these."""
+    """Why the cells of `mask` may lose though the plant could win there."""
     sample = _some_of(mask)
-    if model.admissible is not None and model.count_pairs(sample).not_selected:
+    limits_modes = model.admissible is not None and model.grid.finite and model.mu is None
+    if limits_modes and model.count_pairs(sample).not_selected:
         yield (
-            "admissible rules out some inputs in the losing cells. It must be below 0 by more than rounding, so where "
-            "it is exactly 0 in a mode, subtract 0.5 from it."
+            "admissible rules out some inputs in the losing cells. Rounding can rule out a value of exactly 0, so in "
+            "a mode where no limit applies, return -1."
         )
         if model.system.jump is not None and model.table.layout.has_paths:
             yield (
@@ -63,12 +64,20 @@ def hidden_causes(model: Model, mask: Mask) -> Iterator[str]:
 
 
 def _creeping(model: Model, cells: Integers) -> Iterator[str]:
-    """If the boxes overhang their cell on both sides, the period is too short. That is another fault."""
-    lo, hi, enabled = model.successors(cells, np.arange(len(model.inputs)), hold=model.holds[-1])
-    for i in np.flatnonzero((model.measurement_error > 0) & ~np.array(model.grid.periodic)):
-        rises, falls = ((edge[..., i])[enabled].all() for edge in (hi > cells, lo < cells))
-        if rises != falls:
-            creeps, back = ("up", "down") if rises else ("down", "up")
+    """For each direction in which the model drifts by the measurement error alone, and no input can undo that."""
+    grid, by_hold = model.grid, [model.successors(cells, np.arange(len(model.inputs)), hold=k) for k in model.holds]
+    lo, hi, enabled = map(np.stack, zip(*by_hold))  # each starts with (holds, cells, inputs)
+    if not enabled.any(axis=(0, 1)).all() or not enabled[-1].any():
+        return
+    for i in np.flatnonzero((model.measurement_error > 0) & ~np.array(grid.periodic)):
+        overhangs = (cells - lo)[..., i], (hi - cells)[..., i]  # by how many cells a box passes its own, on each side
+        by_error = 1 + 2 * model.measurement_error[i] / np.median(grid.axes[i].widths)
+        is_lost = [(overhang[enabled] > 0).all() for overhang in overhangs]
+        for side, (creeps, back) in enumerate([("down", "up"), ("up", "down")]):
+            # With both sides lost, the period is too short. With a larger overhang, the plant truly drifts.
+            stands_still = overhangs[side][-1][enabled[-1]].min() <= by_error
+            if not is_lost[side] or is_lost[1 - side] or not stands_still or grid.axes[i].open_ends[side]:
+                continue
             yield (
                 f"On axis {i}, no input is sure to move the state {back} by more than twice the measurement error. "
                 f"The model then lets it creep {creeps} at each decision, even if it truly stands still. If the plant "

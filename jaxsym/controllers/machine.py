@@ -259,8 +259,7 @@ class Machine(Stepper):
         return Run(self, self.packing.pack(Memory(0 * index, index, 0 * index, 0 * index)))
 
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
-        """One sample: returns the next memory and the input. It is pure, so it works under `jit`, `vmap` and
-        `lax.scan`.
+        """The next memory, and the input for this sample. It is pure, so it works under `jit`, `vmap` and `scan`.
 
         - `memory`: what the last call returned. Start from `controller.initial_memory`, which is 0.
         - `x`: the measured state (n,), or states (..., n).

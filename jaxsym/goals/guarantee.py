@@ -53,7 +53,7 @@ def _of_loop(model: Model, spec: Spec) -> Iterator[str]:
     sensor = "" if model.measurement_error.any() else ", and the state is measured exactly"
     yield f"f, in exact arithmetic, describes the plant{sensor}"
     if jumps:
-        yield "at each sample, once the controller has read the state, the plant jumps"
+        yield "at each sample, once the controller has read the state, the plant or your own code applies jump"
     remembers = converges or spec.promise.language is not None or len(spec.promise.targets) > 1
     if model.holds != (1,) or model.law is not None or actuator is not None or remembers:
         yield f"the controller is called every tau = {model.tau:g} with its memory, and its input is held meanwhile"

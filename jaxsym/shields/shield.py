@@ -92,9 +92,10 @@ class Shield(Stepper):
             covered.append(f"any w in {system.uncertain!r}")
         if task.measurement_error.any():
             covered.append(f"any measurement error within {listed(task.measurement_error)}")
+        sensor = "" if task.measurement_error.any() else ", and the state is measured as exactly as float32 holds it"
         assumed = [
-            "f, in exact arithmetic, describes the plant",
-            f"each input acts for one period of {self.tau:g}, and the memory is passed on",
+            f"f, in exact arithmetic, describes the plant{sensor}",
+            f"each input acts from its sample on, for one period of {self.tau:g}, and the memory is passed on",
         ]
         if task.backup is not None:
             assumed.append("backup, computed in float64, rounds by less than float32 rounds its result")
@@ -123,8 +124,7 @@ class Shield(Stepper):
 
     @standard_promotion()
     def step(self, memory: ArrayLike, x: ArrayLike, *, wanted: ArrayLike | None = None) -> tuple[Array, Array]:
-        """One sample: returns the next memory and the input. It is pure, so it works under `jit`, `vmap` and
-        `lax.scan`.
+        """The next memory, and the input for this sample. It is pure, so it works under `jit`, `vmap` and `scan`.
 
         - `memory`: what the last call returned. Start from `shield.initial_memory`. A batch has a row for each state.
         - `x`: the measured state (n,), or states (..., n).

@@ -34,6 +34,13 @@ def test_a_state_that_can_only_stand_still_is_told_of_its_creep():
     assert "creep" not in tank(0).replace(tau=0.001).solve().diagnosis  # too short a period is another fault
 
 
+@pytest.mark.parametrize("inputs, holds", [([-1.5, 0.05], [1, 16]), ([1, 2], [1, 4])])
+def test_a_true_drift_or_a_long_hold_off_the_grid_is_no_creep(inputs, holds):
+    grid, goal = js.Grid(js.uniform_axis(-1, 1, 20)), js.ReachAndStay(js.Box(0.49, 0.61))
+    problem = js.Problem(js.System(lambda x, u: u), grid, inputs, 0.1, goal, measurement_error=0.001, holds=holds)
+    assert "creep" not in problem.solve().diagnosis
+
+
 def test_admissible_is_blamed_where_it_keeps_a_mode_from_changing():
     def jump(x, u):
         return [x[0], u[0], 2 if u[0] != x[1] else max(x[2] - 1, 0)]
