@@ -97,7 +97,7 @@ def test_what_would_void_the_guarantee_is_refused(leaning, tmp_path):
     controller = leaning[1]
     with pytest.raises(ValueError, match="start"):
         controller([0.3, 0])
-    with pytest.raises(ValueError, match="takes no wish"):
+    with pytest.raises(ValueError, match="cannot filter a wish"):
         controller.step(0, [0.3, 0], wanted=[1.0])
     with pytest.raises(ValueError, match="has a law"):
         js.export(controller, tmp_path / "c.scs")

@@ -160,7 +160,7 @@ def test_simulate_plot_and_audit(shield):
     panels = js.plot.time_series(runs, shield)
     assert [panel.get_yticks()[-1] for panel in panels] == [1, 2, 3.1]
     plt.close("all")
-    assert "True runs of hostile agents keep the guarantee, for 1,000 periods" in repr(js.audit(shield, samples=1000))
+    assert "keep the guarantee, for 1,000 periods" in repr(js.audit(shield, samples=1000))
 
     boastful = copy.copy(shield)
     boastful.task = dataclasses.replace(shield.task, system=js.System(cart, [0, 5 * GUST]))
