@@ -236,7 +236,7 @@ def abstract(
     - `admissible`: a function `g(x, u)`, for input limits that depend on the state. An input is applied only if every
       entry of `g` is at most 0: on the whole cell, with the measurement error and the slack, at every sample of a hold,
       and between samples if that is asked. `g` is given a periodic state wrapped between the axis's ends.
-      Rounding can rule out a value of exactly 0, so leave a little room.
+      Rounding can rule out a value of exactly 0, so where no limit applies, return -1.
     - `input_slack`: the guarantee covers every input within this distance of an allowed one: one number, or one per
       channel. It lets a safety filter pass inputs that are not listed.
     - `feedback`: a function `law(x, v)`, as an inner loop. The inputs are then commands `v`. At each sample the plant

@@ -116,6 +116,6 @@ def check_map(stage: Stage, grid: Grid, number: int) -> str | None:
             )
         words = (
             f"On axis {number}, {name} leads from {start:g} to {after[k]:g}, which is not listed, so the controller "
-            f"may never let that happen. List more values, or saturate or reset that state in {name}."
+            f"must keep that from happening. List more values, or saturate or reset that state in {name}."
         )
     return words

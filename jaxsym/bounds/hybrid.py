@@ -43,7 +43,7 @@ class Hybrid:
             words += _tests_in_doubt(part)
         if jumping is not None and any(i not in grid.finite and not jumping.keeps(i) for i in range(grid.ndim)):
             words.append(
-                "If an `if` in jump goes both ways within one cell, the model takes everything between the two "
+                "If a test in jump goes both ways within one cell, the model takes everything between the two "
                 "results to be possible. So that cell may lose if the jump is a long one."
             )
         if actuator is not None:
